@@ -1,0 +1,1 @@
+"""Hardware in the loop: ports, wire protocols, simulated devices and firmware."""

@@ -1,0 +1,44 @@
+"""Learn a state observer from logs. The names in `__all__` are the public Python interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from qnnobs.runtime.errors import InputError, QnnobsError, QnnobsWarning, RunError
+    from qnnobs.runtime.model import Model
+    from qnnobs.runtime.observer import Observer
+    from qnnobs.runtime.policy import Policy
+    from qnnobs.trainer.logs.log import Log
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "Log",
+    "Model",
+    "Observer",
+    "Policy",
+    "QnnobsError",
+    "QnnobsWarning",
+    "RunError",
+]
+
+# Imported on first use, so that running an observer never loads a solver.
+_MODULES = {
+    "runtime.errors": ("InputError", "QnnobsError", "QnnobsWarning", "RunError"),
+    "runtime.model": ("Model",),
+    "runtime.observer": ("Observer",),
+    "runtime.policy": ("Policy",),
+    "trainer.logs.log": ("Log",),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"qnnobs.{module}"), name)
+    raise AttributeError(f"module 'qnnobs' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,3 @@
+from qnnobs.cli import main
+
+main()

@@ -1,0 +1,104 @@
+"""Discretisation, observability and stability, as pure functions of matrices."""
+
+import math
+
+import numpy as np
+
+from qnnobs.runtime.arrays import Array
+
+# Nearer to the unit circle than this, rounding decides which side a pole is on.
+STABLE_RADIUS = 1 - 1e-12
+
+
+def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """Discretise: [[Ad, Bd], [0, I]] = expm([[A, B], [0, 0]] dt), for A (n, n) and B (n, m)."""
+    from scipy.linalg import expm  # slow to import, and a stored policy is already discrete
+
+    n, m = B.shape
+    with np.errstate(all="ignore"):
+        held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+    return held[:n, :n], held[:n, n:]
+
+
+def observability_matrix(A: Array, C: Array, samples: int) -> Array:
+    """[C, C A, ..., C A^(samples-1)], of shape (samples, p, n)."""
+    blocks = [C]
+    for _ in range(samples - 1):
+        blocks.append(blocks[-1] @ A)
+    return np.array(blocks)
+
+
+def observability(A: Array, C: Array) -> tuple[int, list[int]]:
+    """How many samples of y reveal all that can be seen of x, and the states that cannot be.
+
+    Builds an orthonormal basis of the rows of C, C A, ..., which keeps its accuracy where the rank
+    of the observability matrix would not: at fast sampling, and in ill-matched units.
+    """
+    A, rows = _equilibrated(A, C)
+    n, samples = len(A), 0
+    basis = np.zeros((0, n))
+    while len(basis) < n:
+        for _ in range(2):  # the second pass removes the rounding of the first
+            rows = rows - rows @ basis.T @ basis
+        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+        new = directions[sizes > 1e-9]
+        if not len(new):
+            break
+        basis, rows, samples = np.vstack([basis, new]), new @ A, samples + 1
+    unseen = 1 - np.sum(basis**2, axis=0)
+    return samples, [i for i in range(n) if unseen[i] > 1e-6]
+
+
+def _equilibrated(A: Array, C: Array) -> tuple[Array, Array]:
+    """A pair with the same observable subspace, up to state scaling, and entries near one."""
+    n = len(A)
+    shifted = A - np.trace(A) / n * np.eye(n)
+    shifted[np.abs(shifted) < 1e-13 * np.diag(np.abs(np.diag(A)))] = 0
+    shifted /= spectral_radius(np.abs(shifted)) or 1
+    reach = observability_matrix(np.abs(shifted), np.abs(C), n).max(axis=0)
+    reach /= _nonzero(reach.max(axis=1))[:, None]
+    scale = _nonzero(reach.max(axis=0))
+    C = C / scale
+    return shifted * scale[:, None] / scale, C / _nonzero(np.abs(C).max(axis=1))[:, None]
+
+
+def _nonzero(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def window_of(K: Array, p: int) -> int:
+    """The window L of gains K, which have shape (n, (L - 1) n + L p)."""
+    n, columns = K.shape
+    return int((columns + n) // (n + p))
+
+
+def error_dynamics(A: Array, C: Array, K: Array) -> Array:
+    """The matrix F in s[k+1] = F s[k], the observer with u and y at zero.
+
+    s[k] = [x[k], w[k-1] ... w[k-L+1], e[k-1] ... e[k-L+1]], so F has n + (L - 1)(n + p) rows.
+    """
+    p, n = C.shape
+    past = window_of(K, p) - 1
+    s = np.eye(n + past * (n + p))
+    x, old_w, old_e = s[:n], s[n : n + past * n], s[n + past * n :]
+    errors = np.vstack([-C @ x, old_e])
+    w = K @ np.vstack([old_w, errors])
+    return np.vstack([A @ x + w, np.vstack([w, old_w])[: past * n], errors[: past * p]])
+
+
+def spectral_radius(F: Array) -> float:
+    """The largest eigenvalue magnitude; infinite for a matrix that is not finite."""
+    return float(np.abs(np.linalg.eigvals(F)).max()) if np.isfinite(F).all() else math.inf
+
+
+def observer_radius(A: Array, C: Array, K: Array) -> float:
+    """The spectral radius of the observer with gains K. It is stable below one."""
+    with np.errstate(all="ignore"):
+        return spectral_radius(error_dynamics(A, C, K))
+
+
+def settling_samples(radius: float) -> float:
+    """Samples until the slowest mode falls to 2 %: log 0.02 / log radius, and at least one."""
+    if radius >= 1:
+        return math.inf
+    return max(1.0, math.log(0.02) / math.log(max(radius, 1e-300)))

@@ -1,0 +1,141 @@
+"""A trained observer's gains, and the JSON file that stores them."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnnobs.runtime.arrays import matrix, numbers
+from qnnobs.runtime.errors import InputError, located
+from qnnobs.runtime.files import FilePath, read_text, write_text
+from qnnobs.runtime.limits import MAX_POLICY_BYTES, check_window
+from qnnobs.runtime.linear import STABLE_RADIUS, observer_radius, window_of
+from qnnobs.runtime.model import Model
+
+FORMAT = 1
+_RETRAIN = "Restore the file from a copy, or train again"
+
+
+class Policy:
+    """A model and gains that make a stable observer of it.
+
+        w[k] = K [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]]
+
+    Args:
+        model: the model that the observer runs.
+        K: (n, (L - 1) n + L p). Its width sets the window L; a Luenberger gain is L = 1.
+        H: (L (n + p), L (n + p)), the last value matrix, if there is one.
+        training: a record of how the gains were found, as plain JSON values.
+
+    Attributes:
+        window, spectral_radius: L, and the magnitude of the observer's slowest pole.
+
+    Raises:
+        InputError: a shape is wrong, an entry is not finite, or the observer is unstable.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        K: ArrayLike,
+        H: ArrayLike | None = None,
+        training: Mapping[str, Any] | None = None,
+    ) -> None:
+        n, p = model.n, model.p
+        gains = numbers("K", K)
+        self.model = model
+        self.window = check_window(max(window_of(gains, p), 1) if gains.ndim == 2 else 1, n, p)
+        size = self.window * (n + p)
+        self.K = matrix("K", gains, n, size - n, f"for window {self.window}")
+        self.H = None if H is None else matrix("H", H, size, size, f"for window {self.window}")
+        self.training = dict(training or {})
+        self.spectral_radius = observer_radius(model.A, model.C, self.K)
+        if self.spectral_radius >= STABLE_RADIUS:
+            raise InputError(
+                f"the observer is unstable: its spectral radius is {self.spectral_radius:.6g}. "
+                "Use gains that bring it below 1, or train again"
+            )
+
+    @classmethod
+    def load(cls, path: FilePath) -> "Policy":
+        """Read a policy file. Raises InputError if it is damaged, unstable or of a newer format."""
+        with located(path):
+            document = _parse(read_text(path, "policy file", MAX_POLICY_BYTES))
+            try:
+                return _from_document(document)
+            except KeyError as error:
+                raise InputError(f"the policy has no {error}. {_RETRAIN}") from None
+
+    def save(self, path: FilePath) -> None:
+        """Write compact JSON, whole or not at all. Raises RunError if the disk refuses."""
+        model = self.model
+        document = {
+            "format": FORMAT,
+            "window": self.window,
+            "dt": model.dt,
+            "states": model.states,
+            "inputs": model.inputs,
+            "outputs": model.outputs,
+            "K": self.K,
+            "H": self.H,
+            "model": {"A": model.A, "B": model.B, "C": model.C, "D": model.D},
+            "operating_point": {"x": model.x0, "u": model.u0, "y": model.y0},
+            "columns": model.columns,
+            "references": model.references,
+            "training": self.training,
+        }
+        write_text(path, _compact(document) + "\n")
+
+    @property
+    def hash(self) -> str:
+        """Sixteen hex digits that change with any number that the observer uses."""
+        m = self.model
+        used = _compact([m.dt, m.A, m.B, m.C, m.D, m.x0, m.u0, m.y0, self.K])
+        return hashlib.sha256(used.encode()).hexdigest()[:16]
+
+    def __repr__(self) -> str:
+        return f"Policy({self.model}, window={self.window}, hash={self.hash!r})"
+
+
+def _compact(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False, default=np.ndarray.tolist)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        document = json.loads(text)
+        json.dumps(document, allow_nan=False)
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{where}: not a whole JSON policy ({error.msg}). {_RETRAIN}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"the policy holds a value that is not finite. {_RETRAIN}") from None
+    version = document.get("format") if isinstance(document, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError('there is no "format" number. Give a policy file from `qnnobs train`')
+    if version > FORMAT:
+        raise InputError(
+            f"the policy has format {version}, newer than format {FORMAT}, which this release "
+            "reads. Upgrade qnnobs"
+        )
+    return dict(document)
+
+
+def _from_document(document: dict[str, Any]) -> Policy:
+    for key in ("model", "operating_point", "training"):
+        if not isinstance(document[key], dict):
+            raise InputError(f"{key!r} must be a JSON object. {_RETRAIN}")
+    matrices = {key: document["model"][key] for key in "ABCD"}
+    point = {f"{key}0": document["operating_point"][key] for key in "xuy"}
+    plain = ("dt", "states", "inputs", "outputs", "columns", "references")
+    arguments = matrices | point | {key: document[key] for key in plain}
+    if empty := [key for key, value in arguments.items() if value is None]:
+        raise InputError(f"{empty[0]!r} is null. {_RETRAIN}")
+    policy = Policy(Model(**arguments), document["K"], document["H"], document["training"])
+    if document["window"] != policy.window:
+        stated = f"{document['window']!r:.20}"
+        raise InputError(f"window is {stated}, but K is for window {policy.window}. {_RETRAIN}")
+    return policy

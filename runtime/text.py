@@ -1,0 +1,23 @@
+"""Keeping users' text harmless in the terminal and in CSV files."""
+
+import difflib
+from collections.abc import Iterable
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that text cannot move the cursor or start a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def spreadsheet_safe(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
+    name = printable(name)
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Name the known word nearest to a mistyped one, or else list them all."""
+    by_folded = {name.casefold(): name for name in known}
+    if close := difflib.get_close_matches(word[:100].casefold(), by_folded, n=1):
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    return f"Use one of: {', '.join(by_folded.values())}"

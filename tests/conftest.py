@@ -1,0 +1,47 @@
+import os
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from qnnobs.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process: `cli("inspect", path)` has .code, .out and .err."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=stop.value.code or 0, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of other people's logs that may lie beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the measured logs in ../shared are not part of the project, and are absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def require():
+    """`require("gcc")` skips without the tool, or fails where every toolchain is promised."""
+
+    def check(*tools):
+        if absent := [t for t in tools if not (shutil.which(t) or Path(t).exists())]:
+            stop = pytest.fail if os.environ.get("QNNOBS_REQUIRE_TOOLS") else pytest.skip
+            stop(f"not installed: {', '.join(absent)}")
+
+    return check

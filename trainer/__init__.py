@@ -1,0 +1,1 @@
+"""From logs to a policy: learning, evaluation, the report and the C header."""

@@ -1,0 +1,80 @@
+"""A log as the trainer sees it: evenly spaced samples, in runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnnobs.runtime.arrays import Array, Mask, numbers, series
+from qnnobs.runtime.errors import InputError, warn
+from qnnobs.runtime.model import Model
+from qnnobs.runtime.text import suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """One unbroken run, sampled at the model's dt.
+
+    Attributes:
+        u: (N, m) inputs, flat for one input, or None for none. A NaN repeats the input before it.
+        y: (N, p) outputs, flat for one output. A NaN is a missing sample.
+        references: (N,) for each state, by name, that was measured for training only.
+    """
+
+    u: ArrayLike | None
+    y: ArrayLike
+    references: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A log matched to a model, in the user's units, with rows dt apart within each run."""
+
+    name: str
+    time: Array  # (N,) in seconds
+    u: Array  # (N, m), finite
+    y: Array  # (N, p), NaN where missing
+    references: Mapping[str, Array]  # (N,) by state name, NaN where missing
+    recorded: Mask  # (N,), False for a row that only fills a gap
+    starts: Sequence[int] = (0,)  # the first row of each run
+
+    def runs(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise([*self.starts, len(self.y)])]
+
+
+def from_arrays(log: Log, model: Model, name: str) -> Samples:
+    """Check a Log's shapes against the model. Raises InputError where they differ."""
+    y = _nan_where_missing(series("y", log.y, model.p))
+    u = series("u", log.u, model.m, len(y))
+    if not len(y):
+        raise InputError("y has no rows. Give at least one sample")
+    references = {}
+    for state, values in log.references.items():
+        if state not in model.states:
+            raise InputError(f"{state!r} is not a state. {suggestion(str(state), model.states)}")
+        column = series(state, numbers(state, values), 1, len(y))[:, 0]
+        references[state] = _nan_where_missing(column)
+    if missing := np.count_nonzero(~np.isfinite(u)):
+        u = hold_inputs(u, model.inputs)
+        warn(f"{name}: {missing} missing input value(s) held at the value before")
+    if missing := np.count_nonzero(np.isnan(y)):
+        warn(f"{name}: {missing} missing output value(s)")
+    time = np.arange(len(y), dtype=np.float64) * model.dt
+    return Samples(name, time, u, y, references, np.ones(len(y), bool))
+
+
+def hold_inputs(u: Array, names: Sequence[str]) -> Array:
+    """Replace each missing entry of u (N, m) by the one before it, or at the start the first."""
+    known = np.isfinite(u)
+    if empty := [name for name, column in zip(names, known.T, strict=True) if not column.any()]:
+        raise InputError(
+            f"the input {empty[0]!r} has no values. Log it, or take it out of the model"
+        )
+    rows = np.where(known, np.arange(len(u))[:, None], known.argmax(axis=0))
+    return np.take_along_axis(u, np.maximum.accumulate(rows), axis=0)
+
+
+def _nan_where_missing(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.nan)
