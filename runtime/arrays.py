@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qnnobs.runtime.errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]  # always float64, which NumPy's own annotations often lose
 Mask = NDArray[np.bool_]
 
 
@@ -71,7 +71,8 @@ def series(name: str, value: Any, width: int, rows: int | None = None) -> Array:
         transposed = array.ndim == 2 and len(array) == width != array.shape[1]
         raise InputError(
             f"{name} must have shape ({'N' if rows is None else rows}, {width}), "
-            f"a sample to a row, but has shape {array.shape}" + (". Transpose it" if transposed else "")
+            f"a sample to a row, but has shape {array.shape}"
+            + (". Transpose it" if transposed else "")
         )
     return np.ascontiguousarray(array)
 

@@ -5,9 +5,11 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO
 
+from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError, RunError
+from qnnobs.runtime.text import csv_header, csv_row
 
 FilePath = str | os.PathLike[str]
 
@@ -51,18 +53,18 @@ def _same_file(a: Path, b: Path) -> bool:
 
 
 @contextmanager
-def atomic_writer(path: FilePath) -> Iterator[TextIO]:
-    """Open a text file that takes the place of `path` only once it is complete."""
+def atomic_writer(path: FilePath) -> Iterator[BinaryIO]:
+    """Open a file that takes the place of `path` only once it is complete."""
     target = Path(path)
     try:
         if target.exists() and not target.is_file():  # /dev/stdout or a pipe: nothing to replace
-            with target.open("w", encoding="utf-8", newline="") as file:
+            with target.open("wb") as file:
                 yield file
             return
         target = target.resolve()
         draft = target.with_name(f".qnnobs-{os.urandom(6).hex()}.part")
         try:
-            with draft.open("x", encoding="utf-8", newline="") as file:
+            with draft.open("xb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -75,9 +77,22 @@ def atomic_writer(path: FilePath) -> Iterator[TextIO]:
         ) from None
 
 
-def write_text(path: FilePath, text: str) -> None:
+def write_bytes(path: FilePath, data: bytes) -> None:
     with atomic_writer(path) as file:
-        file.write(text)
+        file.write(data)
+
+
+def write_text(path: FilePath, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_csv(path: FilePath, names: Iterable[str], times: Array, rows: Array) -> None:
+    """Write times (N,) beside rows (N, columns)."""
+    with atomic_writer(path) as file:
+        file.write(csv_header(names).encode())
+        for start in range(0, len(rows), 10_000):
+            block = slice(start, start + 10_000)
+            file.write("".join(map(csv_row, times[block].tolist(), rows[block].tolist())).encode())
 
 
 def make_folder(path: FilePath) -> Path:

@@ -1,4 +1,4 @@
-"""Sizes past which a model or policy is refused, before the memory is taken."""
+"""Sizes past which a model, policy or log is refused, before the memory is taken."""
 
 from qnnobs.runtime.errors import InputError
 
@@ -10,6 +10,10 @@ MAX_VALUE_SIZE = 96  # rows of H: window * (states + outputs)
 MAX_NAME_LENGTH = 200
 MAX_PLANT_BYTES = 1 << 20
 MAX_POLICY_BYTES = 4 << 20
+MAX_LINE_LENGTH = 65_536
+MAX_COLUMNS = 1000
+MAX_LOG_VALUES = 200_000_000  # rows * columns
+DT_TOLERANCE = 0.02  # how far the sample time of a log or device may be from the model's
 
 
 def check_window(window: object, n: int, p: int) -> int:

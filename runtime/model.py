@@ -154,6 +154,12 @@ class Model:
         return gain
 
 
+def hidden_states(model: Model) -> list[int]:
+    """The states that no output measures by itself."""
+    alone = model.C[np.count_nonzero(model.C, axis=1) == 1]
+    return [i for i in range(model.n) if not alone[:, i].any()]
+
+
 def nearest_state(model: Model, u: Array, y: Array) -> Array:
     """The state nearest x0 that explains one sample: x0 + C^+ (y - y0 - D (u - u0)).
 

@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 from qnnobs.runtime.errors import InputError
@@ -21,6 +22,15 @@ _TABLES = {
 }
 _PLAIN_KEYS = ("dt", "states", "inputs", "outputs", "columns", "references")
 _MAX_DOTS = 2000  # in a line: tomllib's time grows with the square of a dotted key's length
+
+
+def example() -> str:
+    """A commented plant file for the pendulum."""
+    return (Path(__file__).parent / "templates" / "plant.toml").read_text("utf-8")
+
+
+def is_example(path: Path) -> bool:
+    return path.is_file() and path.read_bytes() == example().encode()
 
 
 def read(path: FilePath) -> dict[str, Any]:

@@ -15,6 +15,18 @@ def spreadsheet_safe(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
+def csv_header(names: Iterable[str]) -> str:
+    """A line of names, quoted where a reader might split them."""
+    safe = map(spreadsheet_safe, names)
+    quoted = ('"' + n.replace('"', '""') + '"' if set(n) & set('",;|#') else n for n in safe)
+    return ",".join(quoted) + "\n"
+
+
+def csv_row(time: float, values: Iterable[float]) -> str:
+    """A line of numbers with every digit. NaN becomes an empty cell."""
+    return f"{round(time, 9)!r},{','.join(map(repr, values))}\n".replace("nan", "")
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Name the known word nearest to a mistyped one, or else list them all."""
     by_folded = {name.casefold(): name for name in known}
