@@ -39,6 +39,7 @@ class Samples:
     references: Mapping[str, Array]  # (N,) by state name, NaN where missing
     recorded: Mask  # (N,), False for a row that only fills a gap
     starts: Sequence[int] = (0,)  # the first row of each run
+    contents: str = "u and y"  # what the log holds, for messages
 
     def runs(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([*self.starts, len(self.y)])]

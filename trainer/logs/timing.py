@@ -1,0 +1,103 @@
+"""What a column of times says: the sample time, jitter, gaps and runs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qnnobs.runtime.arrays import Array
+
+Indices = NDArray[np.intp]
+
+MAX_GAP = 10  # missing samples; a longer gap starts a new run
+_COUNTER_PERIODS = (2.0**32, 2.0**32 / 1e3, 2.0**32 / 1e6)  # as counted, or divided down to seconds
+_CATCH_UP = 8  # rows within which a late sample's followers are back on time
+
+
+@dataclass(frozen=True)
+class Timing:
+    """All indices but `steps` and `starts` are rows of the table."""
+
+    rows: Indices  # (N,), those that are kept
+    time: Array  # (N,), in seconds
+    dt: float | None  # None for fewer than two rows
+    jitter: float  # the standard deviation of a step, in seconds
+    steps: Indices  # (N,), samples from the row before; 1 at the start of a run
+    starts: Indices  # where each run starts among the kept rows
+    duplicates: Indices
+    out_of_order: Indices
+    restarts: Indices
+    long_gaps: Indices
+
+    @property
+    def short_gaps(self) -> Indices:
+        return self.rows[self.steps > 1]
+
+
+def analyse(
+    raw: Array, rows: Indices, scale: float, period: float = math.inf, dt: float | None = None
+) -> Timing:
+    """Study the finite times `raw` of `rows`, with `scale` seconds to a count.
+
+    The clock wraps after `period` counts, or at 32 bits. Gaps are counted in units of `dt`, which
+    is by default the commonest step.
+    """
+    time = _unwrapped(raw, period) * scale
+    typical = dt or _median_step(time)
+
+    # One time that disagrees with two neighbours which agree with each other is a torn cell.
+    stray, steps = np.zeros(len(time), bool), np.diff(time)
+    across = steps[:-1] + steps[1:]
+    stray[1:-1] = (np.minimum(steps[:-1], steps[1:]) < 0) & (across > 0) & (across < 3.5 * typical)
+    out_of_order, rows, time = rows[stray], rows[~stray], time[~stray]
+    repeated = np.append(False, np.diff(time) == 0)[: len(time)]
+    duplicates, rows, time = rows[repeated], rows[~repeated], time[~repeated]
+
+    steps = np.diff(time)
+    counts = _sample_counts(steps / typical)
+    backwards, long = steps < 0, counts > MAX_GAP + 1
+    within = ~(backwards | long)
+    measured = float(steps[within].sum() / counts[within].sum()) if within.any() else None
+    jitter = float(np.std(steps[within] - counts[within] * measured)) if measured else 0.0
+    counts[~within] = 1
+    starts = np.append(0, np.flatnonzero(~within) + 1)
+    faults = (duplicates, out_of_order, rows[1:][backwards], rows[1:][long])
+    return Timing(rows, time, measured, jitter, np.append(1, counts), starts, *faults)
+
+
+def _median_step(time: Array) -> float:
+    steps = np.diff(time)
+    steps = steps[steps > 0]
+    middle = (len(steps) - 1) // 2
+    return float(np.partition(steps, middle)[middle]) if len(steps) else 1.0
+
+
+def _unwrapped(raw: Array, period: float) -> Array:
+    steps = np.diff(raw)
+    if not (steps < 0).any():
+        return raw
+    near, added = 1000 * _median_step(raw), np.zeros(len(steps))
+    for length in (period, *_COUNTER_PERIODS):
+        added[
+            (steps < -length / 2)
+            & (steps + length > 0)
+            & (steps + length < min(near, length / 100))
+        ] = length
+    return np.append(raw[0], raw[1:] + np.cumsum(added))
+
+
+def _sample_counts(steps: Array) -> Indices:
+    """Whole samples in each step, for steps in units of dt.
+
+    A long step is a gap only as far as the delay lasts. If the next rows catch up, it was jitter.
+    """
+    counts = np.ones(len(steps), np.intp)
+    long = np.flatnonzero(steps > 1.501)
+    later = np.append(np.where(steps > 0, steps - 1, 0), np.zeros(_CATCH_UP))
+    delay = lasting = later[long]
+    for ahead in range(1, _CATCH_UP):
+        delay = delay + later[long + ahead]
+        lasting = np.minimum(lasting, delay)
+    counts[long] += np.rint(lasting.clip(0, 1e9)).astype(np.intp)
+    return counts
