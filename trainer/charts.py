@@ -1,0 +1,41 @@
+"""The look that all figures share. No pyplot, so no window and no global state."""
+
+import io
+import warnings
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qnnobs.runtime.text import printable
+
+OURS, BASELINE, MEASURED = "#1f6fb2", "#d9822b", "#3a3a3a"
+
+
+def new_axes(rows: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    """A column of axes, each `height` inches tall."""
+    figure = Figure(figsize=(width, rows * height + 0.4), layout="constrained")
+    column = list(figure.subplots(rows, 1, sharex=True, squeeze=False)[:, 0])
+    for axes in column:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    return figure, column
+
+
+def label(axes: Axes, name: str) -> None:
+    """Title the axes with a user's text, which is not to be read as mathematics."""
+    axes.set_title(printable(name)[:60], loc="left", fontsize=10, parse_math=False)
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """The figure as "png" or "svg", the same bytes each time."""
+    image = io.BytesIO()
+    metadata = (
+        {"Date": None, "Creator": None, "Type": None, "Format": None}
+        if kind == "svg"
+        else {"Software": None}
+    )
+    with matplotlib.rc_context({"svg.hashsalt": "qnnobs"}), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about letters that the font lacks
+        figure.savefig(image, format=kind, dpi=150, metadata=metadata)
+    return image.getvalue()

@@ -1,0 +1,132 @@
+"""Logs made ready for replay: which rows count, and which of those are held out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qnnobs.runtime.arrays import Array, Mask
+from qnnobs.runtime.model import Model
+from qnnobs.trainer.gains import Candidate
+from qnnobs.trainer.logs.log import Samples
+from qnnobs.trainer.replay import Signals, replay
+
+WARM_UP = 100  # rows left out at the start of a run, or a tenth of a short run
+BLOCKS = 40  # every fourth is held out
+_EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    signals: Signals
+    references: Array  # (N, n), about the operating point; NaN where there is none
+    scored: Mask  # (N,), past the start of a run and the recovery from a gap
+    block: NDArray[np.intp]  # (N,), 0 to BLOCKS - 1, in order of time
+
+    @cached_property
+    def held_out(self) -> Mask:
+        return np.asarray(self.scored & (self.block % 4 == 2))
+
+    @cached_property
+    def fitted(self) -> Mask:
+        return self.scored & ~self.held_out
+
+    @cached_property
+    def referenced(self) -> Mask:
+        """(n,), the states that have a reference."""
+        return np.asarray(np.isfinite(self.references[self.scored]).any(axis=0))
+
+
+def build(model: Model, logs: Sequence[Samples], max_rows: int | None = None) -> Dataset:
+    """Lay the logs' runs end to end. Past `max_rows`, keep excerpts spread evenly through them."""
+    pieces = [(log, run) for log in logs for run in log.runs()]
+    if max_rows is not None:
+        pieces = _excerpts(pieces, max_rows)
+    u = np.vstack([log.u[run] for log, run in pieces]) - model.u0
+    y = np.vstack([log.y[run] for log, run in pieces]) - model.y0 - u @ model.D.T
+    bounds = np.cumsum([0] + [run.stop - run.start for _, run in pieces], dtype=np.int64)
+    references = np.full((len(y), model.n), np.nan)
+    for (log, run), first, end in zip(pieces, bounds, bounds[1:], strict=False):
+        for state, values in log.references.items():
+            references[first:end, model.states.index(state)] = values[run]
+
+    scored = _scored(y, bounds)
+    block = (np.cumsum(scored) - scored) * BLOCKS // max(int(scored.sum()), 1)
+    signals = Signals(model.C.copy(), u, y, bounds, np.zeros((len(pieces), model.n)))
+    return Dataset(signals, references - model.x0, scored, np.minimum(block, BLOCKS - 1))
+
+
+def _excerpts(pieces: list[tuple[Samples, slice]], max_rows: int) -> list[tuple[Samples, slice]]:
+    total = sum(run.stop - run.start for _, run in pieces)
+    if total <= max_rows:
+        return pieces
+    length = min(_EXCERPT, max_rows // 4)
+    kept, passed, taken = [], 0, 0
+    for log, run in pieces:
+        for start, stop in pairwise([*range(run.start, run.stop, length), run.stop]):
+            if taken * total <= passed * max_rows:
+                kept.append((log, slice(start, stop)))
+                taken += stop - start
+            passed += stop - start
+    return kept
+
+
+def age(bounds: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each row, how many rows of its run come before it."""
+    return np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
+
+
+def _scored(y: Array, bounds: NDArray[np.int64]) -> Mask:
+    lengths = np.diff(bounds)
+    seen = np.asarray(np.isfinite(y).any(axis=1))
+    warm = seen & (age(bounds) >= np.repeat(np.clip(lengths // 10, 5, WARM_UP), lengths))
+
+    # After a gap, the error shows the coasting rather than the gains.
+    edges = np.diff(np.concatenate([[0], ~seen, [0]]))
+    starts, ends = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)
+    recovered = np.minimum(ends + np.minimum(3 * (ends - starts), WARM_UP), len(y))
+    open_gaps = np.cumsum(
+        np.bincount(ends, minlength=len(y) + 1) - np.bincount(recovered, minlength=len(y) + 1)
+    )
+    steady = warm & (open_gaps[:-1] == 0)
+    # Where gaps are the rule, they are what the observer must be fitted to.
+    return np.asarray(steady if steady.sum() >= warm.sum() / 4 else warm)
+
+
+def cold_started(
+    signals: Signals, bounds: NDArray[np.int64], state: Array, error: Array
+) -> Signals:
+    """Start a run at each of `bounds`, from the least state that explains its first outputs.
+
+    `state` (n,) and `error` (p,) are the units in which that is measured.
+    """
+    first = signals.y[bounds[:-1]] / error
+    C = signals.C * state / error[:, None]
+    initial = [np.linalg.pinv(C[np.isfinite(y)]) @ y[np.isfinite(y)] for y in first]
+    return signals._replace(bounds=bounds, initial=np.array(initial) * state)
+
+
+def with_initial_states(data: Dataset, candidate: Candidate, error: Array) -> Dataset:
+    """Start each run from the state that best explains its first rows, so it has no transient.
+
+    The output errors are linear in the first estimate, so this is least squares. `error` (p,) is
+    the typical size of each.
+    """
+    s, n = data.signals, len(candidate.A)
+    early = age(s.bounds) < WARM_UP
+    bounds = np.append(0, np.cumsum(np.minimum(np.diff(s.bounds), WARM_UP)))
+    start = Signals(s.C, s.u[early], s.y[early], bounds, 0 * s.initial)
+    forced = replay(candidate, start).e / error
+    silent = start._replace(u=0 * start.u, y=0 * start.y)
+    free = [replay(candidate, silent._replace(initial=start.initial + x)).e for x in np.eye(n)]
+    responses = np.stack(free, axis=-1) / error[:, None]
+
+    initial = np.empty_like(s.initial)
+    for run, rows in enumerate(map(slice, bounds, bounds[1:])):
+        response = responses[rows].reshape(-1, n)
+        sizes = np.linalg.norm(response, axis=0) + 1e-300
+        initial[run] = -np.linalg.lstsq(response / sizes, forced[rows].ravel(), 1e-9)[0] / sizes
+    return replace(data, signals=s._replace(initial=initial))

@@ -1,0 +1,115 @@
+"""Policy iteration: the paper's (plain), and one that checks every step on the logs (guarded)."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.linear import observer_radius, window_of
+from qnnobs.trainer.closed_form import improved_gains
+from qnnobs.trainer.dataset import age
+from qnnobs.trainer.gains import Candidate
+from qnnobs.trainer.replay import Signals, Trace, replay
+from qnnobs.trainer.task import Scored, Task
+from qnnobs.trainer.value import Bellman, Evaluator, Weights, transitions
+
+PLAIN_ITERATIONS = 30
+GUARDED_ITERATIONS = 10
+PROBING_SIZES = (0.1, 0.3, 1.0, 3.0)  # times each state's typical correction
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
+
+
+class Step(NamedTuple):
+    H: Array  # the value of the policy before the step
+    K: Array  # the gains after it
+    length: float  # the fraction of the way to the improved policy that was taken
+    converged: bool
+
+
+def plain(
+    start: Candidate,
+    signals: Signals,
+    weights: Weights,
+    probing: Array,
+    evaluate: Evaluator,
+    max_radius: float,
+) -> Iterator[Step]:
+    """The paper's algorithm, from stable gains, with `probing` (N, n) added to the corrections.
+
+    A step that would pass `max_radius` is halved until it does not.
+    """
+    (A, _, K), C = start, signals.C
+    rows = complete_rows(signals, window_of(K, len(C)))
+    for _ in range(PLAIN_ITERATIONS):
+        data = transitions(replay(start._replace(K=K), signals, probing), rows, K, weights)
+        H = evaluate(Bellman(data, weights.gamma), 1e-7)
+        change = improved_gains(H, weights.R, weights.gamma) - K
+        # Redundant gains can differ and still agree, so compare the corrections that they make.
+        w, known = np.hsplit(data.X_next, [len(A)])
+        converged = bool(np.all(np.std(known @ change.T, axis=0) <= 1e-6 * w.std(axis=0)))
+        halvings = (0.5**i for i in range(7))
+        length = next(
+            (t for t in halvings if observer_radius(A, C, K + t * change) <= max_radius), 0
+        )
+        K = K + length * change
+        yield Step(H, K, length, converged)
+        if converged or not length:
+            return
+
+
+def guarded(
+    task: Task, start: Scored, probing: Array, sizes: tuple[float, ...], evaluate: Evaluator
+) -> Iterator[tuple[Array, Scored]]:
+    """Yield each value matrix and the policy that it leads to, while the fitted loss falls.
+
+    Each round tries `probing` (N, n) at several sizes, with both signs so that its correlation
+    with the log cancels. A linear solve picks the size; the network then fits H at that size.
+    """
+    current = start
+    for _ in range(GUARDED_ITERATIONS):
+        scouted = task.map(_scout(task, current, probing), sizes)
+        bellman = min(reversed(scouted), key=lambda pair: pair[0].penalised)[1]
+        H = evaluate(bellman, 1e-4)
+        before, current = current, _best_step(task, current, H)
+        yield H, current
+        if current.penalised > before.penalised - 0.005:
+            return
+
+
+def _scout(
+    task: Task, current: Scored, probing: Array
+) -> Callable[[float], tuple[Scored, Bellman]]:
+    """What a size of probing would lead to. The observer is linear, so two replays serve all."""
+    signals, observer = task.data.signals, current.candidate
+    rows = complete_rows(signals, window_of(observer.K, task.model.p))
+    rows = rows[task.data.fitted[rows]] if task.data.fitted[rows].any() else rows
+    silent = signals._replace(u=0 * signals.u, y=0 * signals.y, initial=0 * signals.initial)
+    logged, probed = replay(observer, signals).table, replay(observer, silent, probing).table
+    twice = np.concatenate([rows, rows + len(logged)])
+
+    def at(size: float) -> tuple[Scored, Bellman]:
+        both = Trace(np.vstack([logged + size * probed, logged - size * probed]), task.model.n)
+        bellman = Bellman(transitions(both, twice, observer.K, task.weights), task.weights.gamma)
+        return _best_step(task, current, bellman.value_matrix(bellman.fixed_point())), bellman
+
+    return at
+
+
+def _best_step(task: Task, current: Scored, H: Array) -> Scored:
+    K = current.candidate.K
+    change = improved_gains(H, task.weights.R, task.weights.gamma) - K
+    trials = [task.score(task.with_gains(K + length * change)) for length in _STEP_LENGTHS]
+    return min([current, *trials], key=lambda scored: scored.penalised)
+
+
+def complete_rows(signals: Signals, window: int) -> NDArray[np.intp]:
+    """Rows whose window lies within one run and, where enough do, has no missing sample."""
+    present = np.isfinite(signals.y)
+    inside = age(signals.bounds) >= window
+    for usable in (present.all(axis=1), present.any(axis=1)):
+        whole = inside & np.all([np.roll(usable, lag) for lag in range(window + 1)], axis=0)
+        if whole.sum() >= inside.sum() / 4:
+            return np.flatnonzero(whole)
+    return np.flatnonzero(inside)
