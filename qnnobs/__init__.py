@@ -8,11 +8,17 @@ if TYPE_CHECKING:
     from qnnobs.runtime.model import Model
     from qnnobs.runtime.observer import Observer
     from qnnobs.runtime.policy import Policy
+    from qnnobs.trainer.closed_form import closed_form
+    from qnnobs.trainer.evaluation import evaluate
+    from qnnobs.trainer.export import c_header
     from qnnobs.trainer.logs.log import Log
+    from qnnobs.trainer.qnn import QNN
+    from qnnobs.trainer.training import train
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "QNN",
     "InputError",
     "Log",
     "Model",
@@ -21,6 +27,10 @@ __all__ = [
     "QnnobsError",
     "QnnobsWarning",
     "RunError",
+    "c_header",
+    "closed_form",
+    "evaluate",
+    "train",
 ]
 
 # Imported on first use, so that running an observer never loads a solver.
@@ -29,7 +39,12 @@ _MODULES = {
     "runtime.model": ("Model",),
     "runtime.observer": ("Observer",),
     "runtime.policy": ("Policy",),
+    "trainer.closed_form": ("closed_form",),
+    "trainer.evaluation": ("evaluate",),
+    "trainer.export": ("c_header",),
     "trainer.logs.log": ("Log",),
+    "trainer.qnn": ("QNN",),
+    "trainer.training": ("train",),
 }
 
 

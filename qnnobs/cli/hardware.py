@@ -1,5 +1,169 @@
-"""Commands that talk to a rig, real or simulated."""
+"""Commands that talk to a rig."""
 
-from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
 
-COMMANDS: list[Callable[..., None]] = []
+from typer import Argument, Option
+
+import qnnobs
+from qnnobs.cli.options import AsJson, PlantFile, PolicyFile, Protocol, Resample, TimeUnit
+from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
+from qnnobs.runtime.errors import InputError, RunError
+
+Port = Annotated[str, Option(metavar="PORT", help="A device, a pyserial URL, or sim://pendulum.")]
+Baud = Annotated[int, Option(min=1, metavar="N", help="The serial speed.")]
+Samples = Annotated[
+    int | None,
+    Option(min=1, metavar="N", help="Stop after this many; else at Ctrl-C, or 1000 of sim://."),
+]
+Wait = Annotated[float, Option(min=0, metavar="SECONDS", help="How long a board may stay silent.")]
+DriveKind = Annotated[
+    str | None, Option(metavar="prbs|chirp|steps", help="Move the rig. Needs --limit.")
+]
+Limit = Annotated[
+    float | None, Option(metavar="SIZE", help="The largest input that --drive sends.")
+]
+Bandwidth = Annotated[float | None, Option(metavar="HZ", help="Of --drive; 0.1 / dt by default.")]
+
+
+def hil(
+    policy: PolicyFile,
+    port: Port,
+    protocol: Protocol = "binary",
+    baud: Baud = 115200,
+    samples: Samples = None,
+    record: Annotated[Path | None, Option(metavar="CSV", help="Also record a log.")] = None,
+    drive: DriveKind = None,
+    limit: Limit = None,
+    bandwidth: Bandwidth = None,
+    wait: Wait = 10.0,
+    as_json: AsJson = False,
+) -> None:
+    """Run a policy against a device or the simulator."""
+    from qnnobs.cli.live import run_and_report
+    from qnnobs.hil.session import Drive, open_loop
+    from qnnobs.runtime.files import check_outputs
+
+    check_outputs([record], [policy])
+    loaded, inputs = qnnobs.Policy.load(policy), Drive(drive, limit, bandwidth)
+    with open_loop(loaded, port, protocol, baud, wait, record, inputs) as loop:
+        run_and_report(loop, samples, as_json)
+
+
+def record(
+    model: PlantFile,
+    port: Port,
+    out: Annotated[Path, Option(metavar="CSV", help="The log to write.")],
+    protocol: Protocol = "binary",
+    baud: Baud = 115200,
+    samples: Samples = None,
+    drive: DriveKind = None,
+    limit: Limit = None,
+    bandwidth: Bandwidth = None,
+    wait: Wait = 10.0,
+    as_json: AsJson = False,
+) -> None:
+    """Record a log for training from a device."""
+    from qnnobs.cli.live import run_and_report
+    from qnnobs.hil.session import Drive, open_loop
+    from qnnobs.runtime.files import check_outputs
+
+    check_outputs([out], [model])
+    plant, inputs = qnnobs.Model.load(model), Drive(drive, limit, bandwidth)
+    with open_loop(plant, port, protocol, baud, wait, out, inputs) as loop:
+        run_and_report(loop, samples, as_json)
+
+
+def ports(as_json: AsJson = False) -> None:
+    """List the serial devices."""
+    from qnnobs.hil.ports import list_ports
+
+    found = list_ports()
+    if as_json:
+        say_json(found)
+    elif found:
+        say_table([list(port.values()) for port in found], left=2)
+    else:
+        say("No serial devices. Plug a board in, or use --port sim://pendulum.")
+
+
+def firmware(
+    out: Annotated[Path, Option(metavar="DIR", help="The project's folder.")],
+    policy: Annotated[
+        Path | None, Argument(metavar="[POLICY]", help="The observer to put on the board.")
+    ] = None,
+    model: Annotated[
+        Path | None, Option(metavar="PLANT", help="In place of POLICY, to record a first log.")
+    ] = None,
+    board: Annotated[
+        str, Option(metavar="arduino|cortex-m4f", help="What to write for.")
+    ] = "arduino",
+) -> None:
+    """Write firmware that streams a rig and runs the observer."""
+    from qnnobs.hil.scaffold import write_firmware
+
+    if policy and not model:
+        loaded = qnnobs.Policy.load(policy)
+        written = write_firmware(out, board, loaded.model, qnnobs.c_header(loaded))
+    elif model and not policy:
+        written = write_firmware(out, board, qnnobs.Model.load(model), None)
+    else:
+        raise InputError("give either a policy file or --model PLANT")
+    say_table([["wrote" if new else "kept", str(out / name)] for name, new in written.items()], 2)
+    say(f"Edit the two marked functions for your rig, then run `make -C {out}`.")
+
+
+def pil(
+    policy: PolicyFile,
+    port: Annotated[str, Option(metavar="PORT", help="A device or a pyserial URL.")],
+    log: Annotated[
+        Path | None, Argument(metavar="[LOG]", help="The samples to feed; simulated by default.")
+    ] = None,
+    samples: Annotated[
+        int, Option(min=1, max=10**7, metavar="N", help="How many to simulate.")
+    ] = 1000,
+    tolerance: Annotated[
+        float, Option(min=0, metavar="SHARE", help="Of each state's largest size.")
+    ] = 1e-4,
+    baud: Baud = 115200,
+    wait: Wait = 10.0,
+    time_unit: TimeUnit = None,
+    resample: Resample = False,
+    as_json: AsJson = False,
+) -> None:
+    """Check that a board computes the same estimates as the host."""
+    from qnnobs.hil.pil import compare
+    from qnnobs.hil.plants import Rig, Scenario, simulate
+    from qnnobs.hil.session import open_port
+    from qnnobs.trainer.logs.loading import load_all
+
+    loaded = qnnobs.Policy.load(policy)
+    if log:
+        (read,) = load_all(log, loaded.model, time_unit=time_unit, resample=resample)
+        runs = [(read.u[run], read.y[run]) for run in read.runs()]
+    else:
+        runs = [simulate(Rig(Scenario(), loaded.model), samples)[:2]]
+    total = sum(len(y) for _, y in runs)
+    with closing(open_port(port, baud, loaded.model, "binary")) as board, progress_bar() as show:
+        result = compare(loaded, board, runs, wait, lambda done: show("Comparing", done / total))
+
+    relative = result["relative_difference"]
+    if as_json:
+        say_json(result | {"matches": relative <= tolerance})
+    else:
+        differences = [[name, f"{size:.2g}"] for name, size in result["largest_difference"].items()]
+        say_table([["state", "largest difference"], *differences])
+    if not relative <= tolerance:
+        raise RunError(
+            f"the board differs from the host by {relative:.2g} of a state's size, over the "
+            f"tolerance of {tolerance:g}. Check that it was not reset, "
+            "and that float suits this policy"
+        )
+    if not as_json:
+        say(
+            f"The board matches the host on {total:,} samples, to {relative:.2g} of a state's size."
+        )
+
+
+COMMANDS = [hil, record, ports, firmware, pil]

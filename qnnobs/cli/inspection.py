@@ -1,5 +1,42 @@
 """The command that shows how a log was understood."""
 
-from collections.abc import Callable
+from qnnobs.cli.options import AsJson, LogFile, TimeUnit
+from qnnobs.cli.terminal import say, say_json, say_table
+from qnnobs.runtime.errors import warn
 
-COMMANDS: list[Callable[..., None]] = []
+
+def inspect(log: LogFile, time_unit: TimeUnit = None, as_json: AsJson = False) -> None:
+    """Show how a log was understood: columns, sample time, gaps."""
+    from qnnobs.trainer.logs.description import describe
+
+    facts = describe(log, time_unit)
+    if as_json:
+        for note in facts["notes"]:
+            warn(f"{log}: {note}")
+        say_json(facts)
+        return
+    pace = "unknown: there is no time column" if facts["dt"] is None else f"{facts['dt']:.6g} s"
+    if facts["time_column"]:
+        pace = (
+            f"{facts['dt'] or 0:.6g} s by column {facts['time_column']}, "
+            f"jitter {facts['jitter']:.2g} s"
+        )
+    overview = {
+        "format": facts["format"],
+        "rows": f"{facts['rows']:,} in {facts['runs']} run(s)",
+        "sample time": pace,
+        "gaps": f"{facts['gaps']}, with {facts['missing_samples']} sample(s) to fill",
+    }
+    say_table(list(overview.items()), left=2)
+    say()
+    rows = [["", "column", "unit", "min", "max", "empty"]]
+    for place, column in enumerate(facts["columns"], 1):
+        nothing = "text" if column["kind"] == "text" else "-"
+        ends = [nothing if column[end] is None else f"{column[end]:.6g}" for end in ("min", "max")]
+        rows.append([str(place), column["name"], column["unit"] or "", *ends, str(column["empty"])])
+    say_table(rows, left=3)
+    if facts["notes"]:
+        say("", *facts["notes"])
+
+
+COMMANDS = [inspect]

@@ -1,5 +1,156 @@
 """Commands that train, judge and export a policy."""
 
-from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-COMMANDS: list[Callable[..., None]] = []
+from typer import Option
+
+import qnnobs
+from qnnobs.cli import options
+from qnnobs.cli.options import (
+    AsJson,
+    LogFile,
+    LogFiles,
+    PlantFile,
+    PolicyFile,
+    Resample,
+    Seed,
+    TimeUnit,
+)
+from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
+
+if TYPE_CHECKING:
+    from qnnobs.trainer.evaluation import Evaluation
+
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")]
+
+
+def train(
+    logs: LogFiles,
+    model: PlantFile,
+    out: Annotated[Path, Option(metavar="POLICY", help="The policy file to write.")],
+    method: Annotated[
+        str, Option(metavar="plain|guarded|refined", help="plain is the paper's.")
+    ] = "refined",
+    window: Annotated[
+        int | None,
+        Option(metavar="L", help="Samples that a correction uses; from the data by default."),
+    ] = None,
+    gamma: Annotated[
+        float | None, Option(metavar="G", help="The discount, in place of the plant file's.")
+    ] = None,
+    probing: Annotated[
+        str | None, Option(metavar="SIZE,...", help="The probing noise, in the states' units.")
+    ] = None,
+    beta: Annotated[float, Option(metavar="B", help="The QNN's penalty on neurons.")] = 0.0,
+    loss: Annotated[
+        str, Option(metavar="squared|huber|absolute", help="The QNN's loss.")
+    ] = "squared",
+    solver: Annotated[
+        str, Option(metavar="scs|osqp|clarabel|lstsq", help="The QNN's solver.")
+    ] = "scs",
+    seed: Seed = 0,
+    max_rows: Annotated[
+        int, Option(metavar="N", help="Past this many rows, train on excerpts.")
+    ] = 100_000,
+    time_unit: TimeUnit = None,
+    resample: Resample = False,
+    report: Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Learn an observer from logs."""
+    from qnnobs.runtime.files import check_outputs
+
+    check_outputs([out, report], [model, *logs])
+    plant = qnnobs.Model.load(model)
+    with progress_bar() as progress:
+        result = qnnobs.train(
+            plant if gamma is None else plant.replace(gamma=gamma),
+            logs,
+            method=method,
+            window=window,
+            beta=beta,
+            loss=loss,
+            solver=solver,
+            probing=options.numbers("--probing", probing),
+            seed=seed,
+            max_rows=max_rows,
+            time_unit=time_unit,
+            resample=resample,
+            progress=progress,
+        )
+    result.policy.save(out)
+    _present(result.evaluation, report, as_json)
+    if not as_json:
+        say(f"Wrote {out}, with window {result.policy.window}.")
+
+
+def evaluate(
+    policy: PolicyFile,
+    logs: LogFiles,
+    time_unit: TimeUnit = None,
+    resample: Resample = False,
+    report: Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compare a policy with a tuned Kalman filter on other logs."""
+    from qnnobs.runtime.files import check_outputs
+
+    check_outputs([report], [policy, *logs])
+    loaded = qnnobs.Policy.load(policy)
+    _present(qnnobs.evaluate(loaded, logs, time_unit=time_unit, resample=resample), report, as_json)
+
+
+def replay(
+    policy: PolicyFile,
+    log: LogFile,
+    out: Annotated[Path, Option(metavar="CSV", help="The estimates to write.")],
+    initial: Annotated[str | None, Option(metavar="X1,X2,...", help="The first estimate.")] = None,
+    time_unit: TimeUnit = None,
+    resample: Resample = False,
+) -> None:
+    """Write a policy's state estimates for each row of a log."""
+    from qnnobs.runtime.arrays import finite, vector
+    from qnnobs.runtime.files import check_outputs
+    from qnnobs.trainer.estimates import write_estimates
+    from qnnobs.trainer.logs.loading import load_all
+
+    check_outputs([out], [policy, log])
+    loaded, given = qnnobs.Policy.load(policy), options.numbers("--initial", initial)
+    start = (
+        None if given is None else finite("--initial", vector("--initial", given, loaded.model.n))
+    )
+    (samples,) = load_all(log, loaded.model, time_unit=time_unit, resample=resample)
+    say(f"Wrote {write_estimates(loaded, samples, out, start):,} rows to {out}.")
+
+
+def export(
+    policy: PolicyFile,
+    out: Annotated[Path, Option(metavar="FILE.h", help="The header to write.")],
+    real: Annotated[
+        str, Option("--type", metavar="float|double", help="The C type of numbers.")
+    ] = "float",
+    prefix: Annotated[str, Option(metavar="NAME", help="Begins every C name.")] = "obs",
+) -> None:
+    """Write a policy as a C header."""
+    from qnnobs.runtime.files import check_outputs, write_text
+
+    check_outputs([out], [policy])
+    write_text(out, qnnobs.c_header(qnnobs.Policy.load(policy), type=real, prefix=prefix))
+    say(f"Wrote {out}. Call {prefix}_reset once, then {prefix}_step at each sample.")
+
+
+def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> None:
+    if report:
+        evaluation.write_report(report)
+    if as_json:
+        say_json(evaluation.as_dict())
+        return
+    say(evaluation.verdict, "")
+    say_table(evaluation._table())
+    say("", f"RMS errors over {evaluation.rows:,} rows. {evaluation.basis}")
+    if report:
+        say(f"Wrote {report}.")
+
+
+COMMANDS = [train, evaluate, replay, export]

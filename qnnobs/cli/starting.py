@@ -1,5 +1,75 @@
 """Commands for a first look."""
 
-from collections.abc import Callable
+import sys
+from pathlib import Path
+from typing import Annotated
 
-COMMANDS: list[Callable[..., None]] = []
+from typer import Argument, Option
+
+from qnnobs.cli import hardware, learning, simulation
+from qnnobs.cli.terminal import progress_bar, say
+from qnnobs.runtime.errors import InputError
+
+Folder = Annotated[Path, Option(metavar="DIR", help="Where to put the files.")]
+
+
+def demo(out: Folder = Path("demo")) -> None:
+    """Simulate a pendulum, train, export, run the loop and report."""
+    from qnnobs.runtime import plantfile
+    from qnnobs.runtime.files import make_folder, write_text
+
+    names = ("plant.toml", "log.csv", "policy.json", "observer.h", "report.html", "recording.csv")
+    plant, log, policy, header, report, recording = files = [out / name for name in names]
+    if any(file.exists() for file in files) and not plantfile.is_example(plant):
+        raise InputError(
+            f"{out} holds files that the demo would replace. Choose another with --out"
+        )
+    make_folder(out)
+    write_text(plant, plantfile.example())
+
+    say("1. Log a simulated pendulum, whose swings are too wide for its linear model.", "")
+    simulation.simulate("pendulum", log, angle=2.5, amplitude=0.3)
+    say("", "2. Learn an observer from the log. A first run also compiles, for some seconds.", "")
+    learning.train([log], plant, policy, report=report)
+    say("", "3. Export it for a microcontroller.", "")
+    learning.export(policy, header)
+    say("", "4. Run it against the pendulum, over a simulated serial port.", "")
+    watched = sys.stderr.isatty()
+    port = f"sim://pendulum?seed=1&realtime={int(watched)}"
+    hardware.hil(policy, port, samples=80 if watched else 300, record=recording)
+    say("", f"Open {report} in a browser. For your own rig, start with `qnnobs init`.")
+
+
+def init(
+    file: Annotated[Path, Argument(metavar="[FILE]", help="The file to write.")] = Path(
+        "plant.toml"
+    ),
+) -> None:
+    """Write a commented plant file to edit."""
+    from qnnobs.runtime import plantfile
+    from qnnobs.runtime.files import check_outputs, write_text
+
+    check_outputs([file], [])
+    if file.is_file():
+        raise InputError(f"{file} already exists. Give another name, or delete it first")
+    write_text(file, plantfile.example())
+    say(
+        f"Wrote {file}. Put your model in it, then: "
+        f"qnnobs train LOG --model {file} --out policy.json"
+    )
+
+
+def paper(out: Folder = Path("paper")) -> None:
+    """Reproduce the paper's matrices and three figures."""
+    from qnnobs.hil.plants import Rig, Scenario, simulate
+    from qnnobs.runtime.files import make_folder
+    from qnnobs.trainer.experiments import SAMPLES
+    from qnnobs.trainer.paper import reproduce
+
+    _, gyro, _ = simulate(Rig(Scenario(angle=3, input="none", noise=0)), SAMPLES)
+    with progress_bar() as progress:
+        lines = reproduce(gyro, make_folder(out), progress)
+    say(*lines)
+
+
+COMMANDS = [demo, init, paper]

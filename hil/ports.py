@@ -1,0 +1,106 @@
+"""One interface to serial devices, pyserial URLs and the simulator."""
+
+import errno
+import os
+import sys
+from contextlib import suppress
+from typing import Protocol
+
+import serial
+
+from qnnobs.runtime.errors import InputError, RunError
+
+POLL = 0.02  # seconds that a read waits for its first byte
+_MAX_READ = 1 << 16
+
+if sys.platform == "win32":
+    _PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
+else:
+    import termios
+
+    _PORT_ERRORS = (OSError, termios.error)
+
+
+class Port(Protocol):
+    """Both calls raise RunError once the device is gone."""
+
+    def read(self) -> bytes:
+        """What has arrived; nothing, after a short wait, if nothing has."""
+
+    def write(self, data: bytes) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class SerialPort:
+    """A device path or pyserial URL. Raises InputError or RunError if it cannot be opened."""
+
+    def __init__(self, name: str, baud: int) -> None:
+        self._name = name
+        try:
+            # The timeout is set once, since changing it over rfc2217 takes 50 ms.
+            self._serial = serial.serial_for_url(name, baud, timeout=POLL, do_not_open=True)
+            if not name.lower().startswith("rfc2217:"):  # which refuses write timeouts
+                self._serial.write_timeout = 1.0
+            self._serial.exclusive = True
+            self._serial.open()
+        except _PORT_ERRORS as error:
+            raise _cannot_open(name, error) from None
+        except (ValueError, KeyError, OverflowError, TypeError) as error:
+            raise InputError(f"cannot use {name}: {error}. Check --port and --baud") from None
+        with suppress(AttributeError, NotImplementedError, ValueError):  # only some Linux drivers
+            self._serial.set_low_latency_mode(True)
+
+    def read(self) -> bytes:
+        try:
+            data = self._serial.read(1)
+            # A loop, because a socket only ever admits to one waiting byte.
+            while data and len(data) < _MAX_READ and (waiting := self._serial.in_waiting):
+                try:
+                    data += self._serial.read(waiting)
+                except _PORT_ERRORS:
+                    break  # hand over what came; the next read meets the error again
+            return data
+        except _PORT_ERRORS:
+            raise self._lost() from None
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._serial.write(data)
+        except serial.SerialTimeoutException:
+            raise RunError(f"{self._name} has stopped reading. Reset the board") from None
+        except _PORT_ERRORS:
+            raise self._lost() from None
+
+    def close(self) -> None:
+        with suppress(*_PORT_ERRORS):
+            self._serial.close()
+
+    def _lost(self) -> RunError:
+        return RunError(f"lost the device on {self._name}. Check the cable and the board's power")
+
+
+def _cannot_open(name: str, error: Exception) -> InputError | RunError:
+    code, text = getattr(error, "errno", None), str(error)
+    if code == errno.ENOENT or "FileNotFoundError" in text:
+        return InputError(f"there is no port {name}. Plug the board in; `qnnobs ports` lists them")
+    # On Windows, a port in use is "denied".
+    if code in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
+        return RunError(f"{name} is busy. Close the serial monitor or other program that has it")
+    if code in (errno.EACCES, errno.EPERM):
+        return RunError(
+            f"no permission to use {name}. Join the group that owns it, as with "
+            "`sudo usermod -aG dialout $USER`, and log in again"
+        )
+    if "://" in name:
+        return RunError(f"cannot open {name}: {text}. Check the address, and that it is served")
+    cause = os.strerror(code) if code else "it is not a serial port"
+    return InputError(f"cannot open {name}: {cause}. `qnnobs ports` lists the devices")
+
+
+def list_ports() -> list[dict[str, str]]:
+    from serial.tools.list_ports import comports
+
+    return [
+        {"port": found.device, "description": found.description} for found in sorted(comports())
+    ]

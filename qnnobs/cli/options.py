@@ -1,0 +1,35 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from qnnobs.runtime.errors import InputError
+
+LogFile = Annotated[
+    Path, Argument(metavar="LOG", help="A log: CSV or other text, .lvm, .mat, .npz.")
+]
+LogFiles = Annotated[list[Path], Argument(metavar="LOG...", help="One or more logs.")]
+PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A policy file from `qnnobs train`.")]
+PlantFile = Annotated[Path, Option("--model", metavar="PLANT", help="The plant file.")]
+Protocol = Annotated[str, Option(metavar="binary|text", help="What the device speaks.")]
+AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Seed = Annotated[int, Option(min=0, metavar="S", help="The same seed gives the same result.")]
+TimeUnit = Annotated[
+    str | None,
+    Option(metavar="s|ms|us|ns|none", help="The time column's unit; none ignores the column."),
+]
+Resample = Annotated[
+    bool, Option("--resample", help="Interpolate a log whose sample time is not the model's.")
+]
+
+
+def numbers(option: str, text: str | None) -> list[float] | None:
+    """Read a list such as "0.5,0"."""
+    try:
+        return (
+            None if text is None else [float(x) for x in text.strip("[]").replace(",", " ").split()]
+        )
+    except ValueError:
+        raise InputError(f"{option} takes numbers with commas between, not {text!r}") from None
