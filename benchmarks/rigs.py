@@ -164,3 +164,14 @@ def tuned_kalman_gain(model, run):
     with np.errstate(all="ignore"):
         scores = [geometric_mean(errors(model, x, run)[0]) for x in luenberger(model, gains, run)]
     return gains[np.nanargmin(scores)]
+
+
+def error_ratios(rig, gain):
+    """The default policy, and its output and state errors over those of `gain`."""
+    model, test = rig.model, rig.test
+    policy = qnnobs.train(model, qnnobs.Log(rig.train.u, rig.train.y)).policy
+    observer = qnnobs.Observer(policy)
+    observer.reset(np.linalg.lstsq(model.C, test.y[0])[0])
+    ours = errors(model, observer.run(test.u, test.y), test)
+    theirs = errors(model, luenberger(model, gain[None], test)[0], test)
+    return policy, ours[0] / theirs[0], ours[1] / theirs[1]

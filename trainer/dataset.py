@@ -14,8 +14,8 @@ from qnnobs.trainer.gains import Candidate
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay import Signals, replay
 
-WARM_UP = 100  # rows left out at the start of a run, or a tenth of a short run
-BLOCKS = 40  # every fourth is held out
+WARM_UP = 100  # the most rows left out at the start of a run, or a tenth of a short run
+_BLOCKS = 40
 _EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
 
 
@@ -23,12 +23,19 @@ _EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
 class Dataset:
     signals: Signals
     references: Array  # (N, n), about the operating point; NaN where there is none
-    scored: Mask  # (N,), past the start of a run and the recovery from a gap
-    block: NDArray[np.intp]  # (N,), 0 to BLOCKS - 1, in order of time
+    warm_up: NDArray[np.int64]  # (runs,), rows to leave out at the start of each
+    recovery: int = WARM_UP  # the most to leave out after a gap
+
+    @cached_property
+    def scored(self) -> Mask:
+        """(N,), the rows past the start of a run and the recovery from a gap."""
+        return _scored(self.signals.y, self.signals.bounds, self.warm_up, self.recovery)
 
     @cached_property
     def held_out(self) -> Mask:
-        return np.asarray(self.scored & (self.block % 4 == 2))
+        """One block in every four. Its place varies, or like runs would all lose the same part."""
+        block = (np.cumsum(self.scored) - 1) * _BLOCKS // max(int(self.scored.sum()), 1)
+        return np.asarray(self.scored & (block % 4 == np.array([2, 0, 3, 1])[block // 4 % 4]))
 
     @cached_property
     def fitted(self) -> Mask:
@@ -53,10 +60,8 @@ def build(model: Model, logs: Sequence[Samples], max_rows: int | None = None) ->
         for state, values in log.references.items():
             references[first:end, model.states.index(state)] = values[run]
 
-    scored = _scored(y, bounds)
-    block = (np.cumsum(scored) - scored) * BLOCKS // max(int(scored.sum()), 1)
     signals = Signals(model.C.copy(), u, y, bounds, np.zeros((len(pieces), model.n)))
-    return Dataset(signals, references - model.x0, scored, np.minimum(block, BLOCKS - 1))
+    return Dataset(signals, references - model.x0, np.clip(np.diff(bounds) // 10, 5, WARM_UP))
 
 
 def _excerpts(pieces: list[tuple[Samples, slice]], max_rows: int) -> list[tuple[Samples, slice]]:
@@ -79,15 +84,14 @@ def age(bounds: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.arange(bounds[-1]) - np.repeat(bounds[:-1], np.diff(bounds))
 
 
-def _scored(y: Array, bounds: NDArray[np.int64]) -> Mask:
-    lengths = np.diff(bounds)
+def _scored(y: Array, bounds: NDArray[np.int64], warm_up: NDArray[np.int64], recovery: int) -> Mask:
     seen = np.asarray(np.isfinite(y).any(axis=1))
-    warm = seen & (age(bounds) >= np.repeat(np.clip(lengths // 10, 5, WARM_UP), lengths))
+    warm = seen & (age(bounds) >= np.repeat(warm_up, np.diff(bounds)))
 
     # After a gap, the error shows the coasting rather than the gains.
     edges = np.diff(np.concatenate([[0], ~seen, [0]]))
     starts, ends = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)
-    recovered = np.minimum(ends + np.minimum(3 * (ends - starts), WARM_UP), len(y))
+    recovered = np.minimum(ends + np.minimum(3 * (ends - starts), recovery), len(y))
     open_gaps = np.cumsum(
         np.bincount(ends, minlength=len(y) + 1) - np.bincount(recovered, minlength=len(y) + 1)
     )
@@ -109,11 +113,30 @@ def cold_started(
     return signals._replace(bounds=bounds, initial=np.array(initial) * state)
 
 
+def with_settling(data: Dataset, settling: float, state: Array, error: Array) -> Dataset:
+    """Fit the rows that count to a starting gain that settles in `settling` samples.
+
+    A rig that is released does the most in its first rows, so no more are left out than that gain
+    needs. A reference, with a known first state, would reward an observer that just integrates and
+    never finds its way. So then long runs are also cut and started cold, and their error counts
+    again after WARM_UP rows, or twice `settling`.
+    """
+    s, needed = data.signals, max(round(2 * settling), 5)
+    allowed = max(needed, WARM_UP)
+    cuts = [np.arange(first, end - 2 * allowed, 4 * allowed) for first, end in pairwise(s.bounds)]
+    bounds = np.union1d(s.bounds, np.concatenate(cuts)) if data.referenced.any() else s.bounds
+    cold = cold_started(s, bounds, state, error)
+    warm_up = np.full(len(cold.initial), allowed)
+    original = np.searchsorted(cold.bounds, s.bounds[:-1])
+    cold.initial[original], warm_up[original] = s.initial, np.minimum(data.warm_up, needed)
+    return Dataset(cold, data.references, warm_up, min(needed, WARM_UP))
+
+
 def with_initial_states(data: Dataset, candidate: Candidate, error: Array) -> Dataset:
     """Start each run from the state that best explains its first rows, so it has no transient.
 
     The output errors are linear in the first estimate, so this is least squares. `error` (p,) is
-    the typical size of each.
+    the typical size of each. A state with a reference starts from that.
     """
     s, n = data.signals, len(candidate.A)
     early = age(s.bounds) < WARM_UP
@@ -129,4 +152,6 @@ def with_initial_states(data: Dataset, candidate: Candidate, error: Array) -> Da
         response = responses[rows].reshape(-1, n)
         sizes = np.linalg.norm(response, axis=0) + 1e-300
         initial[run] = -np.linalg.lstsq(response / sizes, forced[rows].ravel(), 1e-9)[0] / sizes
+    measured = data.references[s.bounds[:-1]]
+    initial = np.where(np.isfinite(measured), measured, initial)
     return replace(data, signals=s._replace(initial=initial))

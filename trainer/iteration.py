@@ -16,9 +16,10 @@ from qnnobs.trainer.task import Scored, Task
 from qnnobs.trainer.value import Bellman, Evaluator, Weights, transitions
 
 PLAIN_ITERATIONS = 30
-GUARDED_ITERATIONS = 10
-PROBING_SIZES = (0.1, 0.3, 1.0, 3.0)  # times each state's typical correction
-_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
+GUARDED_ITERATIONS = 25
+PROBING_SIZES = (0.03, 0.1, 0.3, 1.0, 3.0)  # times each state's typical correction
+_STEP_LENGTHS = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03)
+_PATIENCE = 3  # rounds in a row that gain under 1 % of the loss
 
 
 class Step(NamedTuple):
@@ -60,21 +61,27 @@ def plain(
 
 
 def guarded(
-    task: Task, start: Scored, probing: Array, sizes: tuple[float, ...], evaluate: Evaluator
+    task: Task,
+    start: Scored,
+    probing: Callable[[], Array],
+    sizes: tuple[float, ...],
+    evaluate: Evaluator,
 ) -> Iterator[tuple[Array, Scored]]:
     """Yield each value matrix and the policy that it leads to, while the fitted loss falls.
 
-    Each round tries `probing` (N, n) at several sizes, with both signs so that its correlation
-    with the log cancels. A linear solve picks the size; the network then fits H at that size.
+    Each round draws new `probing` (N, n) and tries it at several sizes, with both signs so that
+    its correlation with the log cancels. A linear solve picks the size, and the network then fits
+    H at that size.
     """
-    current = start
+    current, idle = start, 0
     for _ in range(GUARDED_ITERATIONS):
-        scouted = task.map(_scout(task, current, probing), sizes)
+        scouted = task.map(_scout(task, current, probing()), sizes)
         bellman = min(reversed(scouted), key=lambda pair: pair[0].penalised)[1]
         H = evaluate(bellman, 1e-4)
         before, current = current, _best_step(task, current, H)
         yield H, current
-        if current.penalised > before.penalised - 0.005:
+        idle = idle + 1 if current.penalised > before.penalised - 0.01 else 0
+        if idle == _PATIENCE:
             return
 
 
@@ -100,8 +107,14 @@ def _scout(
 def _best_step(task: Task, current: Scored, H: Array) -> Scored:
     K = current.candidate.K
     change = improved_gains(H, task.weights.R, task.weights.gamma) - K
-    trials = [task.score(task.with_gains(K + length * change)) for length in _STEP_LENGTHS]
-    return min([current, *trials], key=lambda scored: scored.penalised)
+    best = current
+    for length in _STEP_LENGTHS:
+        trial = task.score(task.with_gains(K + length * change))
+        if trial.penalised < best.penalised:
+            best = trial
+        elif best is not current:  # past the bottom of the valley
+            break
+    return best
 
 
 def complete_rows(signals: Signals, window: int) -> NDArray[np.intp]:

@@ -1,5 +1,6 @@
 """Whether a candidate has earned its place over the starting gain."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from qnnobs.trainer.task import Scored, Task, has_own_cost
 _LUCK = 4.0  # over N rows, chance alone lowers a loss by up to about this / N
 _OPTIMISM = 3.0  # and each fitted gain flatters it by this / N: Akaike's 2, with room to spare
 _MAX_STATE_SHIFT = 0.5  # of a state's own spread
+_HARSHER, _HEDGE = 4.0, 0.1  # how much the model's error may grow, and the weight given to that
 
 
 class _Trial(NamedTuple):
@@ -31,27 +33,44 @@ class Judge:
         self._held_out_rows = int(task.data.held_out.sum())
         self._trials = _trials(task)
         self._limits = [self._loss(self.start.candidate, t) + t.allowance for t in self._trials]
+        self._harsher = _harsher(task)
         self._kalman_states = self._states(task.with_gains(task.kalman))
 
     def expected(self, scored: Scored) -> float:
-        """The loss to expect on new data, from the held-out rows and the fitted rows together."""
+        """The loss to expect in the field.
+
+        It pools the held-out rows, the fitted rows less their flattery, and a rig that strays
+        further from its model than it did in the logs.
+        """
+        if scored.fitted == math.inf:
+            return math.inf
+        (A, B, K), n = scored.candidate, self._task.model.n
+        harsher = self._loss(Candidate(A, np.hstack([B, np.eye(n)]), K), self._harsher)
         fitted = scored.fitted + _OPTIMISM * scored.freedom / self._fitted_rows
-        return 0.75 * fitted + 0.25 * scored.held_out
+        return 0.75 * fitted + 0.25 * scored.held_out + _HEDGE * (harsher - scored.fitted)
 
     def best(self, holder: Scored, challengers: Iterable[Scored], by: float = 0.0) -> Scored:
         """Each challenger in turn must beat the best so far, and the holder by `by` as well."""
-        best, bar = holder, self.expected(holder) - by
+        luck = _LUCK / 2 / self._fitted_rows
+        best, bar = holder, self.expected(holder) - max(by, luck)
         for challenger in challengers:
-            needed = min(bar, self.expected(best) - _LUCK / 2 / self._fitted_rows)
-            if self.expected(challenger) < needed and self._is_sound(challenger):
-                best = challenger
+            if (loss := self.expected(challenger)) < bar and self._is_sound(challenger):
+                best, bar = challenger, loss - luck
         return best
+
+    def fragility(self, candidate: Candidate) -> float:
+        """The RMS loss over the starting gain's, when one sample in twenty is lost."""
+        trial = _lossy(self._task, 0.05)
+        ours, theirs = (self._loss(c, trial) for c in (candidate, self.start.candidate))
+        return math.exp(min(ours - theirs, 100) / 2) if math.isfinite(theirs) else 1.0
 
     def _is_sound(self, scored: Scored) -> bool:
         if scored.held_out > self.start.held_out + _LUCK / self._held_out_rows:
             return False
+        # Under stress it may give back a quarter of what it wins on the logs as they are.
+        credit = max(self.start.held_out - scored.held_out, 0) / 4
         pairs = zip(self._trials, self._limits, strict=True)
-        if any(self._loss(scored.candidate, trial) > limit for trial, limit in pairs):
+        if any(self._loss(scored.candidate, trial) > limit + credit for trial, limit in pairs):
             return False
         if has_own_cost(self._task.model):
             return True
@@ -74,15 +93,40 @@ def _trials(task: Task) -> list[_Trial]:
     signals, scored = task.data.signals, task.data.scored
     rows, p = signals.y.shape
 
-    def without(lost: Mask) -> Signals:
-        return signals._replace(y=np.where(lost, np.nan, signals.y))
-
-    trials = [_Trial(without(np.random.default_rng(0).random((rows, 1)) < 0.05), scored, 0.1)]
+    # A user's own cost is followed further, to gains that need a better link.
+    trials = [_lossy(task, 0.005 if has_own_cost(task.model) else 0.05)]
     for sensor in np.eye(p, dtype=bool) if p > 1 else []:
-        trials.append(_Trial(without(np.outer(np.arange(rows) % 5 > 0, sensor)), scored, 3.0))
+        trials.append(
+            _Trial(_without(signals, np.outer(np.arange(rows) % 5 > 0, sensor)), scored, 3.0)
+        )
     restarts = np.union1d(signals.bounds, np.arange(0, rows, 3 * WARM_UP))
     if (settled := scored & (age(restarts) >= WARM_UP)).any():
         trials.append(
             _Trial(cold_started(signals, restarts, task.sizes.state, task.error), settled, 0.1)
         )
     return trials
+
+
+def _lossy(task: Task, share: float) -> _Trial:
+    lost = np.random.default_rng(0).random((len(task.data.scored), 1)) < share
+    return _Trial(_without(task.data.signals, lost), task.data.scored, 0.1)
+
+
+def _without(signals: Signals, lost: Mask) -> Signals:
+    return signals._replace(y=np.where(lost, np.nan, signals.y))
+
+
+def _harsher(task: Task) -> _Trial:
+    """The logs with the model's systematic error enlarged, as one more input for each state.
+
+    That error is the part of the Kalman filter's corrections that the state and input explain,
+    beyond what chance would. For an exact model it is nothing.
+    """
+    signals, rows = task.data.signals, task.data.fitted
+    trace = replay(task.with_gains(task.kalman), signals)
+    causes = np.column_stack([trace.x, signals.u, np.ones(len(rows))])
+    causes /= np.linalg.norm(causes[rows], axis=0) + 1e-300
+    explained = causes @ np.linalg.lstsq(causes[rows], trace.w[rows], 1e-9)[0]
+    chance = 3 * causes.shape[1] * np.mean(trace.w[rows] ** 2, axis=0)
+    explained *= np.clip(1 - chance / (np.sum(explained[rows] ** 2, axis=0) + 1e-300), 0, 1)
+    return _Trial(signals._replace(u=np.hstack([signals.u, (1 - _HARSHER) * explained])), rows, 0)

@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.linear import observability_matrix, spectral_radius
+from qnnobs.runtime.linear import observability_matrix, settling_samples, spectral_radius
 from qnnobs.runtime.model import Model
 from qnnobs.trainer.dataset import Dataset, with_initial_states
 from qnnobs.trainer.gains import Candidate
@@ -74,7 +74,8 @@ def tune(model: Model, data: Dataset, sizes: Sizes) -> tuple[Array, Dataset]:
             return math.inf
         error = objective.loss(objective.residuals(replay(observer, data.signals)), rows)
         # Between gains that fit alike, this picks the one that settles sooner.
-        return error + 0.001 * math.log1p(0.04 / (1 - radius))
+        settling = settling_samples(radius)
+        return error + 0.001 * math.log1p(settling / 100) + 0.05 * settling / len(rows)
 
     def restart(noise: Array) -> Dataset:
         observer, radius = candidate(noise)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Learner:
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._judge = Judge(self.task)
+        self._judge, self._rng = Judge(self.task), np.random.default_rng(self.seed)
         self._start = self._judge.start._replace(candidate=self._widened(self.task.start))
 
     def plain(self, closed_form_radius: float) -> Candidate:
@@ -65,7 +66,7 @@ class Learner:
 
     def guarded(self) -> Scored:
         sizes = iteration.PROBING_SIZES if self.probing is None else (1.0,)
-        noise, found = self._noise(self.task.correction), []
+        noise, found = partial(self._noise, self.task.correction), []
         start = self.task.score(self._start.candidate)
         try:
             for H, scored in iteration.guarded(self.task, start, noise, sizes, self.evaluate):
@@ -110,6 +111,18 @@ class Learner:
         self.stages["refined"] = best.candidate._replace(K=K)
         return best
 
+    def cautions(self) -> list[str]:
+        """The warnings so far, and one if the last stage's policy copes badly with lost samples."""
+        *_, delivered = self.stages.values()
+        if (ratio := self._judge.fragility(delivered)) < 1.5:
+            return self.warnings
+        return [
+            *self.warnings,
+            "with 5 % of samples lost, "
+            f"this policy's error is {min(ratio, 1e9):.2g} times the starting "
+            "gain's. If your link loses that many, train on a log that has such gaps",
+        ]
+
     def _follow(self, best: Scored, path: list[Scored], by: float = 0.0) -> Scored:
         winner = self._judge.best(best, path, by)
         if winner is not best:
@@ -132,4 +145,4 @@ class Learner:
     def _noise(self, default: Array) -> Array:
         shape = (len(self.task.data.scored), self.task.model.n)
         deviation = default if self.probing is None else self.probing
-        return np.random.default_rng(self.seed).standard_normal(shape) * deviation
+        return self._rng.standard_normal(shape) * deviation

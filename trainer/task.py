@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.linear import observer_radius
+from qnnobs.runtime.linear import observer_radius, settling_samples
 from qnnobs.runtime.model import Model, hidden_states
 from qnnobs.trainer import objective
-from qnnobs.trainer.dataset import Dataset
+from qnnobs.trainer.dataset import Dataset, with_settling
 from qnnobs.trainer.gains import Candidate
 from qnnobs.trainer.kalman import Sizes, sizes_of, tune
 from qnnobs.trainer.margin import Margin
@@ -78,6 +78,8 @@ def prepare(model: Model, data: Dataset) -> Task:
     """Tune a Kalman filter, and derive from it whatever the model leaves open."""
     sizes = sizes_of(model, data)
     gain, data = tune(model, data, sizes)
+    radius = observer_radius(model.A, model.C, gain)
+    data = with_settling(data, settling_samples(radius), sizes.state, sizes.noise)
     trace = replay(Candidate(model.A, model.B, gain), data.signals)
     present = np.isfinite(data.signals.y[data.fitted]).sum(axis=0)
     error = np.sqrt(np.sum(trace.e[data.fitted] ** 2, axis=0) / present) + sizes.resolution
@@ -87,7 +89,6 @@ def prepare(model: Model, data: Dataset) -> Task:
     correction = np.maximum(visible, least) * sizes.state
 
     start = gain if model.start is None else model.start
-    radius = observer_radius(model.A, model.C, gain)
     Q = np.diag(error**-2) if model.Q is None else model.Q
     R = (
         0.1 * np.mean(np.diag(Q) * error**2) * np.diag(correction**-2)

@@ -121,7 +121,7 @@ def train(
         basis = "Held out from fitting: ten blocks spread through the logs, also used to choose."
     if used < total:
         basis += f" Training used {used:,} of the {total:,} rows, in evenly spread excerpts."
-    warnings = [*advice.about_training(task), *learner.warnings]
+    warnings = [*advice.about_training(task), *learner.cautions()]
     return TrainingResult(
         policy, compare(policy, task.data, rows, basis, method != "plain", warnings)
     )

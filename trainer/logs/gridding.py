@@ -75,4 +75,4 @@ def _averaged(time: Array, values: Array, at: Array, dt: float) -> Array:
     """The mean of a held input (N,) over the dt after each of `at`, which is what moves the rig."""
     edges = np.append(time, time[-1] + 2 * dt) - time[0]
     area = np.append(0, np.cumsum(values * np.diff(edges)))
-    return np.diff(np.interp(np.append(at, at[-1] + dt) - time[0], edges, area / dt))
+    return np.ediff1d(np.interp(np.append(at, at[-1] + dt) - time[0], edges, area / dt))
