@@ -62,7 +62,7 @@ class Model:
         references: Mapping[str, Column] | None = None,
     ) -> None:
         self.dt = scalar("dt", dt)
-        if self.dt <= 0:
+        if not 1e-12 <= self.dt <= 1e12:
             raise InputError(f"dt is {dt}. Give the sample time in seconds, above zero")
 
         n = _count("A", A, axis=0, flat=1)

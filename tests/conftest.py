@@ -6,7 +6,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
+import qnnobs
 from qnnobs.cli import main
+from tests.support import PAPER_K, PLANT, pendulum
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -45,3 +47,17 @@ def require():
             stop(f"not installed: {', '.join(absent)}")
 
     return check
+
+
+@pytest.fixture
+def plant(tmp_path):
+    """The pendulum's plant file."""
+    (tmp_path / "plant.toml").write_text(PLANT)
+    return tmp_path / "plant.toml"
+
+
+@pytest.fixture
+def policy(tmp_path):
+    """A policy file for the pendulum, with the paper's gains."""
+    qnnobs.Policy(pendulum(), PAPER_K).save(tmp_path / "policy.json")
+    return tmp_path / "policy.json"

@@ -113,19 +113,26 @@ def cold_started(
     return signals._replace(bounds=bounds, initial=np.array(initial) * state)
 
 
-def with_settling(data: Dataset, settling: float, state: Array, error: Array) -> Dataset:
+def with_settling(
+    data: Dataset, settling: float, allowed: int, state: Array, error: Array
+) -> Dataset:
     """Fit the rows that count to a starting gain that settles in `settling` samples.
 
     A rig that is released does the most in its first rows, so no more are left out than that gain
     needs. A reference, with a known first state, would reward an observer that just integrates and
-    never finds its way. So then long runs are also cut and started cold, and their error counts
-    again after WARM_UP rows, or twice `settling`.
+    never finds its way. So then runs are also cut, and restarted with those states off by their
+    amplitude. The error counts again after `allowed` rows.
     """
     s, needed = data.signals, max(round(2 * settling), 5)
-    allowed = max(needed, WARM_UP)
-    cuts = [np.arange(first, end - 2 * allowed, 4 * allowed) for first, end in pairwise(s.bounds)]
+    cuts = [
+        np.arange(a + allowed, b - 3 * allowed // 2, 5 * allowed) for a, b in pairwise(s.bounds)
+    ]
     bounds = np.union1d(s.bounds, np.concatenate(cuts)) if data.referenced.any() else s.bounds
     cold = cold_started(s, bounds, state, error)
+    for i in np.flatnonzero(data.referenced & ~s.C.any(axis=0)):
+        truth = data.references[:, i]
+        reach = (np.nanmax(truth[data.scored]) - np.nanmin(truth[data.scored])) / 2
+        cold.initial[:, i] = np.nan_to_num(truth[bounds[:-1]]) + reach
     warm_up = np.full(len(cold.initial), allowed)
     original = np.searchsorted(cold.bounds, s.bounds[:-1])
     cold.initial[original], warm_up[original] = s.initial, np.minimum(data.warm_up, needed)

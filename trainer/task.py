@@ -13,7 +13,7 @@ from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.linear import observer_radius, settling_samples
 from qnnobs.runtime.model import Model, hidden_states
 from qnnobs.trainer import objective
-from qnnobs.trainer.dataset import Dataset, with_settling
+from qnnobs.trainer.dataset import WARM_UP, Dataset, with_settling
 from qnnobs.trainer.gains import Candidate
 from qnnobs.trainer.kalman import Sizes, sizes_of, tune
 from qnnobs.trainer.margin import Margin
@@ -79,7 +79,8 @@ def prepare(model: Model, data: Dataset) -> Task:
     sizes = sizes_of(model, data)
     gain, data = tune(model, data, sizes)
     radius = observer_radius(model.A, model.C, gain)
-    data = with_settling(data, settling_samples(radius), sizes.state, sizes.noise)
+    allowed = _rows_to_settle(model, data, radius)
+    data = with_settling(data, settling_samples(radius), allowed, sizes.state, sizes.noise)
     trace = replay(Candidate(model.A, model.B, gain), data.signals)
     present = np.isfinite(data.signals.y[data.fitted]).sum(axis=0)
     error = np.sqrt(np.sum(trace.e[data.fitted] ** 2, axis=0) / present) + sizes.resolution
@@ -107,9 +108,19 @@ def prepare(model: Model, data: Dataset) -> Task:
             terms += objective.forecast_terms(data, model, sizes.resolution)
     terms += objective.reference_terms(data)
 
-    # Settle within 400 samples, or take at most twice as long as the gains that we start from.
+    # The slowest mode may take four times that, or twice as long as that of the starting gain.
     slowest = max(radius, observer_radius(model.A, model.C, start))
-    margin = Margin(model.C, correction, error, max(0.99, math.sqrt(slowest)))
+    margin = Margin(model.C, correction, error, max(1 - 1 / allowed, math.sqrt(slowest)))
     return Task(
         model, data, gain, start, correction, error, sizes, weights, Objective.of(terms), margin
     )
+
+
+def _rows_to_settle(model: Model, data: Dataset, kalman_radius: float) -> int:
+    """How long an observer may take to recover from a cold start."""
+    if not data.referenced.any():
+        return WARM_UP
+    # A state that follows its reference finds its level only as the rig moves, so allow a cycle.
+    pace = np.abs(np.log(np.linalg.eigvals(model.A).astype(complex) + 1e-300)).max()
+    cycle = min(math.tau / (pace + 1e-300), len(data.scored) / 8)
+    return round(max(WARM_UP, 2 * settling_samples(kalman_radius), cycle))

@@ -116,7 +116,9 @@ def _reading(sample: list[str], delimiter: str) -> tuple[tuple[int, int], list[l
     if not by_width:
         return (0, 0), []
     width = max(by_width, key=lambda w: (len(by_width[w]), w))
-    return (digits[width], width), by_width[width]  # in a tie, as for "1,5", more columns win
+    rows = by_width[width]
+    # In a tie, as for "1,5", the reading with more numbers wins.
+    return (digits[width], sum(map(_is_number, filter(None, rows[len(rows) // 2][:50])))), rows
 
 
 def _is_one_column_with_commas(sample: list[str], rows: list[list[str]]) -> bool:

@@ -2,7 +2,7 @@
 ARDUINO ?= /usr/share/arduino/hardware/arduino/avr
 CORE := $(ARDUINO)/cores/arduino
 FLAGS := -mmcu=atmega328p -Os -DF_CPU=16000000L -DDECIMAL_DIG=__DECIMAL_DIG__ \
-	-ffunction-sections -fdata-sections -isystem $(CORE) -isystem $(ARDUINO)/variants/standard
+	-ffunction-sections -fdata-sections -I$(CORE) -I$(ARDUINO)/variants/standard
 CXX_FLAGS := $(FLAGS) -std=gnu++11 -fno-exceptions -fno-threadsafe-statics
 CORE_PARTS := main.cpp HardwareSerial.cpp HardwareSerial0.cpp Print.cpp Stream.cpp WMath.cpp \
 	abi.cpp hooks.c wiring.c wiring_analog.c wiring_digital.c

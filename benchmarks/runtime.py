@@ -1,0 +1,119 @@
+"""The observer on the host."""
+
+import ctypes
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from filterpy.kalman import KalmanFilter
+from scipy.signal import dlsim
+
+import qnnobs
+from benchmarks.measure import in_fresh_process, peak_megabytes, pendulum_policy, race, row, run
+from benchmarks.training import spring_chain
+
+LOOP = """#include "obs.h"
+void replay(long rows, const double *u, const double *y, double *x)
+{
+    obs_state s;
+    obs_reset(&s);
+    for (long k = 0; k < rows; k++)
+        obs_step(&s, u + k * obs_N_INPUTS, y + k * obs_N_OUTPUTS, x + (k + 1) * obs_N_STATES);
+}
+"""
+
+
+def steps(policy, label, bar):
+    model, observer, count = policy.model, qnnobs.Observer(policy), 2000
+    kalman = KalmanFilter(model.n, model.p, model.m)
+    kalman.F, kalman.B, kalman.H = model.A, model.B, model.C
+    u, y = (0.1, 0.2) if model.p == 1 else (np.full(model.m, 0.1), np.full(model.p, 0.2))
+    column = u if model.p == 1 else u[:, None]
+
+    def ours():
+        for _ in range(count):
+            observer.step(u, y)
+
+    def theirs():
+        for _ in range(count):
+            kalman.predict(column)
+            kalman.update(y)
+
+    a, b = (seconds / count * 1e6 for seconds in race(ours, theirs, rounds=15))
+    row(
+        f"step, {label}: times faster than filterpy", f"{a:.2f} us, {b:.1f} us", b / a, at_least=bar
+    )
+
+
+def runs(policy, label, bars):
+    model, observer, rows = policy.model, qnnobs.Observer(policy), 1_000_000
+    rng = np.random.default_rng(0)
+    u, y = rng.normal(size=(rows, model.m)), rng.normal(size=(rows, model.p))
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "obs.h").write_text(qnnobs.c_header(policy, type="double"))
+        run(
+            "gcc",
+            "-O2",
+            "-shared",
+            "-fPIC",
+            "-I.",
+            "-x",
+            "c",
+            "-",
+            "-o",
+            "loop.so",
+            input=LOOP,
+            cwd=folder,
+        )
+        replay = ctypes.CDLL(f"{folder}/loop.so").replay
+    x = np.zeros((rows + 1, model.n))  # C writes into memory that is already there; ours allocates
+    a, b = race(
+        lambda: observer.run(u, y),
+        lambda: replay(ctypes.c_long(rows), u.ctypes, y.ctypes, x.ctypes),
+        rounds=15,
+    )
+    observer.reset()
+    np.testing.assert_allclose(observer.run(u, y), x[:-1], atol=1e-6)
+    row(
+        f"run, {label}: time over the header's in C",
+        f"{a * 1e3:.1f} ns, {b * 1e3:.1f} ns",
+        a / b,
+        at_most=bars[0],
+    )
+
+    system = (
+        model.A,
+        np.hstack([model.B, model.C.T]),
+        np.eye(model.n),
+        np.zeros((model.n, model.m + model.p)),
+        1,
+    )
+    (c,) = race(lambda: dlsim(system, np.hstack([u, y])), rounds=1)
+    row(
+        f"run, {label}: times faster than dlsim",
+        f"{a * 1e3:.1f} ns, {c:.1f} us",
+        c / a,
+        at_least=bars[1],
+    )
+
+
+def memory_growth(path):
+    observer = qnnobs.Observer(qnnobs.Policy.load(path))
+    before = peak_megabytes()
+    for _ in range(10_000_000):
+        observer.step(0.1, 0.2)
+    return before, peak_megabytes() - before
+
+
+def main():
+    policy = pendulum_policy()
+    steps(policy, "pendulum", 25)
+    runs(policy, "pendulum", (1.5, 300))
+    for masses in (2, 4):
+        larger = qnnobs.train(*spring_chain(masses), window=2).policy
+        steps(larger, f"{2 * masses} states", None)
+        runs(larger, f"{2 * masses} states", (None, None))
+    with tempfile.TemporaryDirectory() as folder:
+        policy.save(f"{folder}/p.json")
+        held, growth = in_fresh_process(memory_growth, f"{folder}/p.json")
+    row("ten million steps: growth in MB", f"from {held:.0f} MB", growth)

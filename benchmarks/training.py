@@ -1,0 +1,108 @@
+"""Training, in a warm process."""
+
+import time
+
+import cvxpy as cp
+import numpy as np
+
+import qnnobs
+from benchmarks.measure import PENDULUM, in_fresh_process, peak_megabytes, pendulum_log, race, row
+from qnnobs.hil.plants import Rig, Scenario, simulate
+from qnnobs.trainer import experiments as paper
+from qnnobs.trainer.closed_form import improved_gains
+from qnnobs.trainer.gains import Candidate
+from qnnobs.trainer.quadratic import quadratic_form
+from qnnobs.trainer.replay import replay
+from qnnobs.trainer.value import transitions
+
+
+def spring_chain(masses):
+    """A model with an encoder on each mass, and 3,000 rows from a chain 30 % stiffer than it."""
+    eye = np.eye(masses)
+    springs = 10 * (2 * eye - np.eye(masses, k=1) - np.eye(masses, k=-1))
+    model, truth = (
+        qnnobs.Model(
+            np.block([[0 * eye, eye], [-k * springs, -0.3 * eye]]),
+            10 * np.eye(2 * masses)[masses],
+            np.eye(masses, 2 * masses),
+            dt=0.05,
+            continuous=True,
+        )
+        for k in (1, 1.3)
+    )
+    return model, qnnobs.Log(*simulate(Rig(Scenario(noise=0.001), truth), 3000)[:2])
+
+
+def rebuilt_on_all_rows(signals, K):
+    """The paper's algorithm as written: H from zero, and a new SDP for each inner iteration."""
+    weights, noise = paper.WEIGHTS, paper.PROBING * np.random.default_rng(0).normal(size=(300, 2))
+    H = np.zeros((6, 6))
+    while True:
+        trace = replay(Candidate(paper.MODEL.A, paper.MODEL.B, K), signals, noise)
+        X, ahead, cost = transitions(trace, np.arange(2, 300), K, weights)
+        products, change = np.einsum("ki,kj->kij", X, X).reshape(len(X), -1), 1
+        while change > 1e-5 * np.linalg.norm(H):
+            plus, minus = cp.Variable((6, 6), PSD=True), cp.Variable((6, 6), PSD=True)
+            labels = cost + weights.gamma * quadratic_form(H, ahead)
+            cp.Problem(
+                cp.Minimize(cp.sum_squares(products @ cp.vec(plus - minus, "C") - labels))
+            ).solve("SCS")
+            change, H = np.linalg.norm(plus.value - minus.value - H), plus.value - minus.value
+        K, before = improved_gains(H, weights.R, weights.gamma), K
+        if np.abs(K - before).max() < 1e-4:
+            np.testing.assert_allclose(K, qnnobs.closed_form(paper.MODEL).K, atol=1e-3)
+            return
+
+
+def expectation_maximisation(model, log):
+    from pykalman import KalmanFilter
+
+    drive = (log.u @ model.B.T)[:-1]
+    learned = ["transition_covariance", "observation_covariance"]
+    KalmanFilter(model.A, model.C, transition_offsets=drive).em(log.y, n_iter=10, em_vars=learned)
+
+
+def long_log(rows, max_rows):
+    log = pendulum_log(rows, dt=0.01)
+    model = qnnobs.Model([[0, 1], [-10, -0.1]], [0, 1], [0, 1], dt=0.01, continuous=True)
+    qnnobs.train(model, pendulum_log(1000, dt=0.01))
+    start = time.perf_counter()
+    qnnobs.train(model, log, **({"max_rows": max_rows} if max_rows else {}))
+    return time.perf_counter() - start, peak_megabytes()
+
+
+def main():
+    signals = paper.free_swing(paper.linear_outputs(), np.zeros(2))
+    first = paper.iterate(signals, 0).gains[0]
+    a, b = race(
+        lambda: paper.iterate(signals, 0), lambda: rebuilt_on_all_rows(signals, first), rounds=3
+    )
+    row(
+        "paper's example: times faster than rebuilding", f"{a:.3f} s, {b:.2f} s", b / a, at_least=10
+    )
+
+    cases = {
+        "pendulum": (PENDULUM, pendulum_log(3000)),
+        "4 states": spring_chain(2),
+        "8 states": spring_chain(4),
+    }
+    for label, case in cases.items():
+        (a,) = race(lambda case=case: qnnobs.train(*case), rounds=4)
+        (b,) = race(lambda case=case: expectation_maximisation(*case), rounds=2)
+        row(
+            f"3,000 rows, {label}: times faster than EM",
+            f"{a:.2f} s, {b:.1f} s",
+            b / a,
+            at_least=10 if label == "pendulum" else None,
+        )
+
+    small, _ = in_fresh_process(long_log, 100_000, None)
+    for label, max_rows in (("default", None), ("every row", 1_000_000)):
+        large, memory = in_fresh_process(long_log, 1_000_000, max_rows)
+        row(
+            f"1,000,000 over 100,000 rows, {label}",
+            f"{large:.1f} s, {small:.1f} s",
+            large / small,
+            at_most=12,
+        )
+        row(f"1,000,000 rows, {label}: MB", "", memory, at_most=1000)

@@ -1,0 +1,112 @@
+import copy
+import os
+import sys
+
+import numba
+import numpy as np
+import pytest
+from scipy import signal
+
+from qnnobs import InputError, Observer, Policy
+from tests.support import PAPER_K, pendulum, random_policy, random_signals, recursion, run
+
+PAPER = Policy(pendulum(), PAPER_K)
+
+
+@pytest.mark.parametrize(
+    "policy", [PAPER, random_policy(0, 1, 0, 1, 1), random_policy(0, 3, 2, 2, 3)]
+)
+def test_step_and_run_follow_the_equations(policy):
+    us, ys = random_signals(policy)
+    expected, observer = recursion(policy, us, ys), Observer(policy)
+    np.testing.assert_allclose(
+        [observer.step(*s) for s in zip(us, ys, strict=True)], expected[1:], atol=1e-12
+    )
+    observer.reset()
+    halves = [observer.run(us[part], ys[part]) for part in (slice(77), slice(77, None))]
+    np.testing.assert_allclose(np.vstack([*halves, observer.x]), expected, atol=1e-12)
+
+
+def test_a_luenberger_gain_matches_scipy():
+    m, gain = pendulum(), np.array([[-0.3], [1.1]])
+    signals = np.random.default_rng(0).normal(size=(50, 2))
+    system = (m.A - gain @ m.C, np.hstack([m.B, gain]), np.eye(2), np.zeros((2, 2)), 0.1)
+    np.testing.assert_allclose(
+        Observer(Policy(m, gain)).run(*signals.T), signal.dlsim(system, signals)[1], atol=1e-12
+    )
+
+
+def test_it_coasts_on_the_model_at_once():
+    observer, m = Observer(PAPER), PAPER.model
+    x = observer.step(0.0, 1.0)
+    np.testing.assert_allclose(observer.step(2.0, np.nan), m.A @ x + 2 * m.B[:, 0], atol=1e-15)
+
+
+def test_one_sensor_still_corrects_while_another_is_missing():
+    policy = random_policy(0, 3, 2, 2, 3)
+    both_lost, one_lost = (Observer(policy).step([0, 0], [y, np.nan]) for y in (np.nan, 5))
+    assert np.abs(both_lost - one_lost).min() > 1e-3
+
+
+def test_any_form_of_a_sample_gives_the_same_answer_without_compiling():
+    policy = random_policy(0, 3, 2, 2, 3)
+    observer, y = Observer(policy), np.array([3.0, 4.0])
+    expected = observer.step([1.0, 2.0], y)
+    forms = [
+        y[:, None],
+        y[None],
+        y.astype(int),
+        y.astype("f4"),
+        y.astype(">f8"),
+        (3, 4.0),
+        np.repeat(y, 2)[::2],
+    ]
+    table = np.broadcast_to(y, (5, 2))  # read-only and strided
+    with numba.core.event.install_recorder("numba:compile") as compiles:
+        for form in forms:
+            observer.reset()
+            np.testing.assert_array_equal(observer.step((1, 2), form), expected)
+        for rows in (table, np.asfortranarray(table), table.astype(int), table.tolist()):
+            observer.reset()
+            np.testing.assert_array_equal(observer.run([[1, 2]] * 5, rows)[1], expected)
+    assert not compiles.buffer
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda o: o.step([1, 2], 3.0), "y must hold 2"),
+        (lambda o: o.step(None, [1, 2]), "u must hold 2"),
+        (lambda o: o.step([1, 2], ["3", "4"]), "real numbers"),
+        (lambda o: o.step([1, 2], np.array([1j, 2])), "real numbers"),
+        (lambda o: o.step([1, np.nan], [1, 2]), "Only outputs may be missing"),
+        (lambda o: o.run(np.ones((2, 9)), np.ones((2, 9))), "Transpose it"),
+        (lambda o: o.run(np.ones((8, 2)), np.ones((9, 2))), r"shape \(9, 2\)"),
+        (lambda o: o.run(np.full((9, 2), np.inf), np.ones((9, 2))), "Only outputs"),
+    ],
+)
+def test_a_refusal_leaves_the_state_alone(call, message):
+    observer, untouched = (Observer(random_policy(0, 3, 2, 2, 3)) for _ in range(2))
+    with pytest.raises(InputError, match=message):
+        call(observer)
+    np.testing.assert_array_equal(observer.step([1, 2], [3, 4]), untouched.step([1, 2], [3, 4]))
+
+
+def test_results_are_safe_to_keep_and_copies_are_independent():
+    observer = Observer(PAPER)
+    first = observer.step(1.0, 1.0)
+    kept, twin = first.copy(), copy.deepcopy(observer)
+    np.testing.assert_array_equal(observer.step(1.0, 2.0), twin.step(1.0, 2.0))
+    np.testing.assert_array_equal(first, kept)
+
+
+def test_it_runs_where_numba_has_no_cache_folder(policy):
+    # The only place left for a cache is NUMBA_CACHE_DIR, which cannot be made under a file.
+    blocked = {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": f"{policy}/x",
+    }
+    code = (
+        f"import qnnobs; print(qnnobs.Observer(qnnobs.Policy.load({str(policy)!r})).step(0, 1)[1])"
+    )
+    assert float(run(sys.executable, "-c", code, env=os.environ | blocked)) == 1.662
