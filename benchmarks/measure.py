@@ -15,7 +15,7 @@ def pendulum_log(rows, **scenario):
 
 
 def pendulum_policy():
-    policy = qnnobs.train(PENDULUM, pendulum_log(3000), window=2).policy
+    policy = qnnobs.train(PENDULUM, pendulum_log(3000, damping=0.5, amplitude=3), window=2).policy
     assert policy.K.all(), "zero gains would flatter the exported code"
     return policy
 

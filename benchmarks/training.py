@@ -13,7 +13,7 @@ from qnnobs.trainer.closed_form import improved_gains
 from qnnobs.trainer.gains import Candidate
 from qnnobs.trainer.quadratic import quadratic_form
 from qnnobs.trainer.replay import replay
-from qnnobs.trainer.value import transitions
+from qnnobs.trainer.value import history, transitions
 
 
 def spring_chain(masses):
@@ -39,7 +39,7 @@ def rebuilt_on_all_rows(signals, K):
     H = np.zeros((6, 6))
     while True:
         trace = replay(Candidate(paper.MODEL.A, paper.MODEL.B, K), signals, noise)
-        X, ahead, cost = transitions(trace, np.arange(2, 300), K, weights)
+        X, ahead, cost = transitions(history(trace, np.arange(2, 300), 2), K, weights)
         products, change = np.einsum("ki,kj->kij", X, X).reshape(len(X), -1), 1
         while change > 1e-5 * np.linalg.norm(H):
             plus, minus = cp.Variable((6, 6), PSD=True), cp.Variable((6, 6), PSD=True)

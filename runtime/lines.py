@@ -18,6 +18,7 @@ _LABEL = r"[\s,;|>]*([^\W\d][^:=,;|\t]{0,80}?)\s*[:=] *"
 _UNIT = rf"(?: +(?i:{UNIT})(?=[,;|\t]| +[^ :=]|$))?"
 _PAIR = re.compile(rf"{_LABEL}([^\s,;|]*){_UNIT}")
 _PAIR_WITH_COMMA = re.compile(rf"{_LABEL}([^\s,;|]*(?:,\d+)?){_UNIT}")
+_BARE_WORD = re.compile(r"[,;|\t][^\d:=,;|\t]+(?=[,;|\t]|$)")  # such as a status
 _MISSING = {"", "-", "--", "?", "na", "n/a", "null", "none", "ovf", "<na>", "nan(ind)", "-nan(ind)"}
 _MISSING |= {
     "#n/a",
@@ -34,6 +35,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other} '\u2019\xa0\u202f]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+_PLAIN_SIGNS = str.maketrans("\N{MINUS SIGN}\uff0d\uff0b\uff0e", "--+.")  # and the full-width ones
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -65,8 +67,11 @@ def labelled(line: str) -> dict[str, str] | None:
         return None
     line = line.replace('"', "").strip("{}, ;|\t")
     pattern = _PAIR_WITH_COMMA if ";" in line or "\t" in line else _PAIR
-    cells, position = {}, 0
+    cells, position = dict[str, str](), 0
     while position < len(line):
+        if cells and (word := _BARE_WORD.match(line, position)):
+            position = word.end()
+            continue
         if not (pair := pattern.match(line, position)) or pair[1] in cells:
             return None
         cells[pair[1]], position = pair[2], pair.end()
@@ -88,7 +93,7 @@ def number(cell: str, decimal: str | None = None) -> float | None:
             pass
     if cell.casefold() in _MISSING:
         return math.nan
-    cell = cell.replace("\N{MINUS SIGN}", "-")
+    cell = cell.translate(_PLAIN_SIGNS)
     mark = decimal or decimal_mark(cell) or ("." if "," not in cell else None)
     if mark is None:
         return None
@@ -105,7 +110,7 @@ def number(cell: str, decimal: str | None = None) -> float | None:
 def decimal_mark(cell: str) -> str | None:
     """The decimal mark that a number proves to be in use; None if it leaves that open."""
     marks = [c for c in cell if c in ".,"]
-    if not marks or _EITHER.fullmatch(cell.replace("\N{MINUS SIGN}", "-")):
+    if not marks or _EITHER.fullmatch(cell.translate(_PLAIN_SIGNS)):
         return None
     if marks.count(marks[-1]) > 1:  # only thousands repeat
         return "," if marks[-1] == "." else "."

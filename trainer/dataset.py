@@ -15,7 +15,7 @@ from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay import Signals, replay
 
 WARM_UP = 100  # the most rows left out at the start of a run, or a tenth of a short run
-_BLOCKS = 40
+_BLOCKS, _BLOCK_ROWS = 40, 25
 _EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
 
 
@@ -34,7 +34,9 @@ class Dataset:
     @cached_property
     def held_out(self) -> Mask:
         """One block in every four. Its place varies, or like runs would all lose the same part."""
-        block = (np.cumsum(self.scored) - 1) * _BLOCKS // max(int(self.scored.sum()), 1)
+        # Short blocks sample every part of the log, but each should outlast the filter's memory.
+        length = min(max(int(self.scored.sum()) // _BLOCKS, 1), max(self.recovery, _BLOCK_ROWS))
+        block = (np.cumsum(self.scored) - 1) // length
         return np.asarray(self.scored & (block % 4 == np.array([2, 0, 3, 1])[block // 4 % 4]))
 
     @cached_property

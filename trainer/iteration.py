@@ -11,14 +11,16 @@ from qnnobs.runtime.linear import observer_radius, window_of
 from qnnobs.trainer.closed_form import improved_gains
 from qnnobs.trainer.dataset import age
 from qnnobs.trainer.gains import Candidate
-from qnnobs.trainer.replay import Signals, Trace, replay
+from qnnobs.trainer.quadratic import unknowns
+from qnnobs.trainer.replay import Signals, replay
 from qnnobs.trainer.task import Scored, Task
-from qnnobs.trainer.value import Bellman, Evaluator, Weights, transitions
+from qnnobs.trainer.value import Bellman, Evaluator, Weights, history, transitions
 
 PLAIN_ITERATIONS = 30
 GUARDED_ITERATIONS = 25
 PROBING_SIZES = (0.03, 0.1, 0.3, 1.0, 3.0)  # times each state's typical correction
 _STEP_LENGTHS = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03)
+_ROWS_PER_UNKNOWN = 200  # of H; more would not improve a step that is checked anyway
 _PATIENCE = 3  # rounds in a row that gain under 1 % of the loss
 
 
@@ -26,7 +28,7 @@ class Step(NamedTuple):
     H: Array  # the value of the policy before the step
     K: Array  # the gains after it
     length: float  # the fraction of the way to the improved policy that was taken
-    converged: bool
+    change: float  # by what share the improved policy's corrections differ from the last one's
 
 
 def plain(
@@ -42,21 +44,23 @@ def plain(
     A step that would pass `max_radius` is halved until it does not.
     """
     (A, _, K), C = start, signals.C
-    rows = complete_rows(signals, window_of(K, len(C)))
+    L = window_of(K, len(C))
+    rows = complete_rows(signals, L)
     for _ in range(PLAIN_ITERATIONS):
-        data = transitions(replay(start._replace(K=K), signals, probing), rows, K, weights)
+        trace = replay(start._replace(K=K), signals, probing)
+        data = transitions(history(trace, rows, L), K, weights)
         H = evaluate(Bellman(data, weights.gamma), 1e-7)
         change = improved_gains(H, weights.R, weights.gamma) - K
         # Redundant gains can differ and still agree, so compare the corrections that they make.
         w, known = np.hsplit(data.X_next, [len(A)])
-        converged = bool(np.all(np.std(known @ change.T, axis=0) <= 1e-6 * w.std(axis=0)))
+        moved = float(np.max(np.std(known @ change.T, axis=0) / (w.std(axis=0) + 1e-300)))
         halvings = (0.5**i for i in range(7))
         length = next(
             (t for t in halvings if observer_radius(A, C, K + t * change) <= max_radius), 0
         )
         K = K + length * change
-        yield Step(H, K, length, converged)
-        if converged or not length:
+        yield Step(H, K, length, moved)
+        if moved < (1e-6 if evaluate.fit.is_least_squares else 1e-3) or not length:
             return
 
 
@@ -74,15 +78,13 @@ def guarded(
     H at that size.
     """
     current, idle = start, 0
-    for _ in range(GUARDED_ITERATIONS):
+    while idle < _PATIENCE:
         scouted = task.map(_scout(task, current, probing()), sizes)
         bellman = min(reversed(scouted), key=lambda pair: pair[0].penalised)[1]
         H = evaluate(bellman, 1e-4)
         before, current = current, _best_step(task, current, H)
         yield H, current
         idle = idle + 1 if current.penalised > before.penalised - 0.01 else 0
-        if idle == _PATIENCE:
-            return
 
 
 def _scout(
@@ -90,15 +92,18 @@ def _scout(
 ) -> Callable[[float], tuple[Scored, Bellman]]:
     """What a size of probing would lead to. The observer is linear, so two replays serve all."""
     signals, observer = task.data.signals, current.candidate
-    rows = complete_rows(signals, window_of(observer.K, task.model.p))
+    L = window_of(observer.K, task.model.p)
+    rows = complete_rows(signals, L)
     rows = rows[task.data.fitted[rows]] if task.data.fitted[rows].any() else rows
+    most = min(_ROWS_PER_UNKNOWN * unknowns(L * (task.model.n + task.model.p)), 20_000)
+    rows = rows[:: -(-len(rows) // most)]
     silent = signals._replace(u=0 * signals.u, y=0 * signals.y, initial=0 * signals.initial)
-    logged, probed = replay(observer, signals).table, replay(observer, silent, probing).table
-    twice = np.concatenate([rows, rows + len(logged)])
+    logged = history(replay(observer, signals), rows, L)
+    probed = history(replay(observer, silent, probing), rows, L)
 
     def at(size: float) -> tuple[Scored, Bellman]:
-        both = Trace(np.vstack([logged + size * probed, logged - size * probed]), task.model.n)
-        bellman = Bellman(transitions(both, twice, observer.K, task.weights), task.weights.gamma)
+        both = np.hstack([logged + size * probed, logged - size * probed])
+        bellman = Bellman(transitions(both, observer.K, task.weights), task.weights.gamma)
         return _best_step(task, current, bellman.value_matrix(bellman.fixed_point())), bellman
 
     return at

@@ -68,10 +68,13 @@ class Judge:
         if scored.held_out > self.start.held_out + _LUCK / self._held_out_rows:
             return False
         # Under stress it may give back a quarter of what it wins on the logs as they are.
+        # A trial covers other rows, so only a loss that the stress itself causes counts.
         credit = max(self.start.held_out - scored.held_out, 0) / 4
-        pairs = zip(self._trials, self._limits, strict=True)
-        if any(self._loss(scored.candidate, trial) > limit + credit for trial, limit in pairs):
-            return False
+        for trial, limit in zip(self._trials, self._limits, strict=True):
+            loss = self._loss(scored.candidate, trial)
+            unstressed = trial._replace(signals=self._task.data.signals)
+            if loss > limit + credit and loss > self._loss(scored.candidate, unstressed) + 0.05:
+                return False
         if has_own_cost(self._task.model):
             return True
         # A wrong model tempts the fit to bend hidden states until they explain the outputs.
@@ -100,7 +103,8 @@ def _trials(task: Task) -> list[_Trial]:
             _Trial(_without(signals, np.outer(np.arange(rows) % 5 > 0, sensor)), scored, 3.0)
         )
     restarts = np.union1d(signals.bounds, np.arange(0, rows, 3 * WARM_UP))
-    if (settled := scored & (age(restarts) >= WARM_UP)).any():
+    settled = scored & (age(restarts) >= WARM_UP)
+    if settled.any() and not task.data.referenced.any():  # with references, the data have their own
         trials.append(
             _Trial(cold_started(signals, restarts, task.sizes.state, task.error), settled, 0.1)
         )

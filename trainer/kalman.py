@@ -75,7 +75,7 @@ def tune(model: Model, data: Dataset, sizes: Sizes) -> tuple[Array, Dataset]:
         error = objective.loss(objective.residuals(replay(observer, data.signals)), rows)
         # Between gains that fit alike, this picks the one that settles sooner.
         settling = settling_samples(radius)
-        return error + 0.001 * math.log1p(settling / 100) + 0.05 * settling / len(rows)
+        return error + 0.001 * math.log1p(settling / 100) + 0.05 * (settling / len(rows)) ** 2
 
     def restart(noise: Array) -> Dataset:
         observer, radius = candidate(noise)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from qnnobs.trainer.value import Evaluator
 
 Progress = Callable[[str, float], None]  # the stage's name, and the fraction of all work done
 
+_ROUNDS_BEFORE_REFINING = 5  # later rounds gain little that refinement does not gain sooner
 _WORTH_A_LONGER_WINDOW = 0.1  # in loss, which is 5 % in RMS error
 _MAX_GAINS_IN_LONGER_WINDOW = 100
 
@@ -59,20 +61,22 @@ class Learner:
                 "the improved policy is unstable, so the last stable one is kept. Raise gamma, "
                 "lower R, probe more strongly, or use the refined method"
             )
-        elif not step.converged:
+        elif step.change > 0.01:
             self.warnings.append("policy iteration had not converged. Probe more strongly")
         self.H, self.stages["qnn"] = step.H, task.with_gains(step.K)
         return self.stages["qnn"]
 
-    def guarded(self) -> Scored:
+    def guarded(self, rounds: int = iteration.GUARDED_ITERATIONS) -> Scored:
         sizes = iteration.PROBING_SIZES if self.probing is None else (1.0,)
         noise, found = partial(self._noise, self.task.correction), []
         start = self.task.score(self._start.candidate)
         try:
-            for H, scored in iteration.guarded(self.task, start, noise, sizes, self.evaluate):
+            for H, scored in islice(
+                iteration.guarded(self.task, start, noise, sizes, self.evaluate), rounds
+            ):
                 self.H = H
                 found.append(scored)
-                self._note("qnn", scored, iteration.GUARDED_ITERATIONS)
+                self._note("qnn", scored, rounds)
         except (RunError, np.linalg.LinAlgError) as error:
             self.warnings.append(f"policy iteration stopped early: {error}")
         self._iterated = min([self._start, *found], key=lambda scored: scored.held_out)
@@ -83,7 +87,7 @@ class Learner:
         return best
 
     def refined(self, may_lengthen: bool) -> Scored:
-        task, best = self.task, self.guarded()
+        task, best = self.task, self.guarded(_ROUNDS_BEFORE_REFINING)
         n, p = task.model.n, task.model.p
         self.progress("Refining", 0.6)
         # The loss has several valleys. Fewest gains first, so that a tie goes to the simplest.

@@ -17,7 +17,7 @@ from qnnobs.trainer.dataset import Dataset, age
 from qnnobs.trainer.replay import Trace
 from qnnobs.trainer.value import Weights
 
-_FORECAST_SHARE = 0.3  # beside 1 for the outputs, and 1 for the references
+_MINOR_SHARE = 0.3  # beside 1 for the outputs
 
 
 class Term(NamedTuple):
@@ -82,15 +82,16 @@ def cost_term(data: Dataset, weights: Weights, resolution: Array) -> Term:
     )
 
 
-def reference_terms(data: Dataset) -> list[Term]:
-    """A term for the error of each state that has a reference."""
+def reference_terms(data: Dataset, hidden: list[int]) -> list[Term]:
+    """A term for each state with a reference. Hidden ones count most: they have no other check."""
     p, n = data.signals.C.shape
-    G, states = np.eye(n, 2 * n + p), np.flatnonzero(data.referenced)
-    floors = [1e-18 * np.nanmean(data.references[:, i] ** 2) + 1e-200 for i in states]
-    return [
-        Term(G[[i]], data.references[:, [i]], 1 / len(states), floor)
-        for i, floor in zip(states, floors, strict=True)
-    ]
+    G, states, terms = np.eye(n, 2 * n + p), np.flatnonzero(data.referenced), []
+    for i in states:
+        peers = sum((j in hidden) == (i in hidden) for j in states)
+        share = (1 if i in hidden else _MINOR_SHARE) / peers
+        floor = 1e-18 * np.nanmean(data.references[:, i] ** 2) + 1e-200
+        terms.append(Term(G[[i]], data.references[:, [i]], share, floor))
+    return terms
 
 
 def forecast_terms(data: Dataset, model: Model, resolution: Array) -> list[Term]:
@@ -110,7 +111,7 @@ def forecast_terms(data: Dataset, model: Model, resolution: Array) -> list[Term]
         target = np.roll(y, -j, axis=0) - driven @ model.C.T
         target[left < j] = np.nan
         G = np.pad(model.C @ power, ((0, 0), (0, n + p)))
-        share = _FORECAST_SHARE / p / steps
+        share = _MINOR_SHARE / p / steps
         terms += [Term(G[[i]], target[:, [i]], share, resolution[i] ** 2) for i in range(p)]
     return terms
 

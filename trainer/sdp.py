@@ -9,8 +9,10 @@ has no linear term, Z2 = 0 is optimal, and the cones shrink to Z1.
 """
 
 import math
+import threading
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -60,78 +62,66 @@ class Solution(NamedTuple):
 
 
 class Program:
-    """One program, solved again as the labels t, and then the features F, change."""
+    """One program for features F, to be solved for one set of labels after another."""
 
     def __init__(self, F: Array, weights: Array, fit: Fit, *, offset: bool = False) -> None:
         self._F, self._weights, self._fit, self._offset = F, weights, fit, offset
         self._linear = F.shape[1] > unknowns(len(weights))
-        self._problem: Any = None
-
-    def reuse(self, F: Array) -> bool:
-        """Take new features, if that needs no new compilation."""
-        if fits := F.shape == self._F.shape and F.size <= _MAX_PARAMETER_ENTRIES:
-            self._F = F
-        return fits
+        self._compiled: _Compiled | None = None
 
     def solve(self, t: Array) -> Solution:
         """Solve for labels t, scaled so that the loss is near one. Raises RunError on failure."""
         if self._fit.solver == "lstsq":
             return self._split(np.linalg.lstsq(self._F, t, rcond=1e-12)[0])
-        if self._problem is None:
-            self._build()
-        if isinstance(self._features, cp.Parameter):
-            self._features.value = self._F
-        self._labels.value = t
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
-                self._problem.solve(enforce_dpp=True, warm_start=True, **self._options())
-        except cp.SolverError:
-            raise self._failure("broke down") from None
-        if self._problem.status != cp.OPTIMAL:
-            raise self._failure(f"stopped with status {self._problem.status}")
-        z = np.asarray(self._z.value)
-        cones = [np.asarray(cone.value) for cone in self._cones]
+        # The first solve starts cold, so that no result depends on what was solved before.
+        F, warm, form = (
+            self._F,
+            bool(self._compiled),
+            (tuple(self._weights), self._fit, self._offset),
+        )
+        if F.size <= _MAX_PARAMETER_ENTRIES:
+            self._compiled = _parametrised(F.shape, *form, threading.get_ident())
+            self._compiled.features.value = F
+        problem, _, labels, variable, matrices = self._compiled = self._compiled or _build(F, *form)
+        labels.value = t
+        for options in self._attempts():
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
+                    problem.solve(enforce_dpp=True, warm_start=warm, **options)
+            except cp.SolverError:
+                raise self._failure("broke down") from None
+            if problem.status == cp.OPTIMAL:
+                break
+        if problem.status != cp.OPTIMAL:
+            raise self._failure(f"stopped with status {problem.status}")
+        z, cones = np.asarray(variable.value), [np.asarray(cone.value) for cone in matrices]
         solution = Solution(z, *cones) if cones else self._split(z)
         if not (residual := self._residual(solution, t)) <= _ACCEPTED_RESIDUAL:
             raise self._failure(f"claimed an optimum that is off by {residual:.1e}")
         return solution
 
-    def _build(self) -> None:
-        F, fit, d = self._F, self._fit, len(self._weights)
-        self._features = cp.Parameter(F.shape) if F.size <= _MAX_PARAMETER_ENTRIES else F
-        self._labels = cp.Parameter(len(F))
-        self._z = cp.Variable(F.shape[1])
-        errors = self._features @ self._z - self._labels + (cp.Variable() if self._offset else 0)
-        if fit.loss == "squared":
-            objective = cp.sum_squares(errors)
-        else:
-            objective = cp.sum(
-                cp.huber(errors, fit.delta) if fit.loss == "huber" else cp.abs(errors)
-            )
+    def _attempts(self) -> list[dict[str, Any]]:
+        """Solver options to try in turn.
 
-        # At beta = 0 every z is the difference of two feasible cones, so OSQP can do without them.
-        size, constraints = d + self._linear, []
-        self._cones = [cp.Variable((size, size), PSD=True) for _ in "+-" if fit.solver != "osqp"]
-        if self._cones:
-            difference = cp.vec(self._cones[0] - self._cones[1], order="C")
-            constraints.append(self._z == _packing(d, self._linear) @ difference)
-        for cone in self._cones:
-            trace = self._weights @ cp.diag(cone)[:d] if size > 1 else self._weights[0] * cone[0, 0]
-            constraints += [cone[d, d] == trace] if self._linear else []
-            objective += fit.beta * trace if fit.beta else 0
-        self._problem = cp.Problem(cp.Minimize(objective), constraints)
-
-    def _options(self) -> dict[str, Any]:
-        # First-order solvers crawl towards the corners that the robust losses have.
-        eps = {"squared": 1e-8 if self._fit.beta else 1e-10, "huber": 1e-7, "absolute": 1e-5}
-        tolerances = dict.fromkeys(("eps_abs", "eps_rel"), eps[self._fit.loss])
-        options: dict[str, dict[str, Any]] = {
-            "scs": {"solver": cp.SCS, "max_iters": 100_000, **tolerances},
-            "osqp": {"solver": cp.OSQP, "max_iter": 200_000, "polishing": False, **tolerances},
-            "clarabel": {"solver": cp.CLARABEL},
-        }
-        return options[self._fit.solver]
+        First-order solvers reach the last digits quickly or not at all, as when beta is tiny or
+        the loss has corners. So a short try at a fine tolerance comes before a long, coarser one.
+        """
+        if self._fit.solver == "clarabel":
+            return [{"solver": cp.CLARABEL}]
+        fine = {"squared": 1e-8 if self._fit.beta else 1e-10, "huber": 1e-7, "absolute": 1e-5}
+        coarse = (
+            {"scs": 1e-4, "osqp": 1e-3}[self._fit.solver] if self._fit.loss == "absolute" else 1e-5
+        )
+        own, limit = (
+            ({"solver": cp.SCS}, "max_iters")
+            if self._fit.solver == "scs"
+            else ({"solver": cp.OSQP, "polishing": False}, "max_iter")
+        )
+        return [
+            {**own, "eps_abs": eps, "eps_rel": eps, limit: iterations}
+            for eps, iterations in ((fine[self._fit.loss], 2500), (coarse, 100_000))
+        ]
 
     def _residual(self, solution: Solution, t: Array) -> float:
         """How far a solution is from the optimality conditions that can be checked cheaply."""
@@ -172,6 +162,43 @@ class Program:
     def _failure(self, what: str) -> RunError:
         other = "scs" if self._fit.solver == "clarabel" else "clarabel"
         return RunError(f"the solver {self._fit.solver} {what}. Try the solver {other}")
+
+
+class _Compiled(NamedTuple):
+    problem: Any
+    features: Any
+    labels: Any
+    z: Any
+    cones: list[Any]
+
+
+@lru_cache(maxsize=8)
+def _parametrised(
+    shape: tuple[int, ...], weights: tuple[float, ...], fit: Fit, offset: bool, _thread: int
+) -> _Compiled:
+    """Compiling costs ten solves, so each thread keeps its recent programs."""
+    return _build(cp.Parameter(shape), weights, fit, offset)
+
+
+def _build(F: Any, weights: tuple[float, ...], fit: Fit, offset: bool) -> _Compiled:
+    d = len(weights)
+    linear = F.shape[1] > unknowns(d)
+    labels, z = cp.Parameter(F.shape[0]), cp.Variable(F.shape[1])
+    errors = F @ z - labels + (cp.Variable() if offset else 0)
+    if fit.loss == "squared":
+        objective = cp.sum_squares(errors)
+    else:
+        objective = cp.sum(cp.huber(errors, fit.delta) if fit.loss == "huber" else cp.abs(errors))
+    if fit.solver == "osqp":  # at beta = 0 every z is the difference of two feasible cones
+        return _Compiled(cp.Problem(cp.Minimize(objective)), F, labels, z, [])
+
+    plus, minus = cones = [cp.Variable((d + linear, d + linear), PSD=True) for _ in range(2)]
+    constraints = [z == _packing(d, linear) @ cp.vec(plus - minus, order="C")]
+    for cone in cones:
+        trace = cp.sum(cp.multiply(np.diag(weights), cone[:d, :d]))
+        constraints += [cone[d, d] == trace] if linear else []
+        objective += fit.beta * trace if fit.beta else 0
+    return _Compiled(cp.Problem(cp.Minimize(objective), constraints), F, labels, z, cones)
 
 
 def _packing(d: int, linear: bool) -> Any:

@@ -106,7 +106,7 @@ def prepare(model: Model, data: Dataset) -> Task:
         terms = objective.output_terms(data, sizes.resolution)
         if not data.referenced[hidden_states(model)].all():
             terms += objective.forecast_terms(data, model, sizes.resolution)
-    terms += objective.reference_terms(data)
+    terms += objective.reference_terms(data, hidden_states(model))
 
     # The slowest mode may take four times that, or twice as long as that of the starting gain.
     slowest = max(radius, observer_radius(model.A, model.C, start))

@@ -118,7 +118,9 @@ def train(
         rows, basis = task.data.scored, "Not held out: the plain method fits to every row."
     else:
         rows = task.data.held_out
-        basis = "Held out from fitting: ten blocks spread through the logs, also used to choose."
+        basis = (
+            "Held out from fitting: blocks spread through the logs, which also chose the policy."
+        )
     if used < total:
         basis += f" Training used {used:,} of the {total:,} rows, in evenly spread excerpts."
     warnings = [*advice.about_training(task), *learner.cautions()]

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import RunError
-from qnnobs.runtime.linear import window_of
 from qnnobs.trainer.quadratic import features, quadratic_form, row_blocks, unknowns, unpack
 from qnnobs.trainer.replay import Trace
 from qnnobs.trainer.sdp import Fit, Program
 
 _MAX_SWEEPS = 200
+_ROBUST_ROWS = 1000
 
 
 class Weights(NamedTuple):
@@ -33,16 +33,19 @@ class Transitions(NamedTuple):
     cost: Array  # (N,)
 
 
-def transitions(trace: Trace, rows: NDArray[np.intp], K: Array, weights: Weights) -> Transitions:
-    """The Bellman equation's terms at `rows` of a probed replay of the gains K.
+def history(trace: Trace, rows: NDArray[np.intp], window: int) -> Array:
+    """[w, e] at each of `rows` and the `window` rows before it; shape (window + 1, N, n + p)."""
+    return trace.table[rows - np.arange(window + 1)[:, None], trace.n :]
+
+
+def transitions(lagged: Array, K: Array, weights: Weights) -> Transitions:
+    """The Bellman equation's terms, from the `history` of a probed replay of the gains K.
 
     The history keeps its probing, but the cost and the next window take the policy's own w[k].
     With the probed w[k] there, as the paper reads, the fit would be biased.
     """
-    n, p = trace.n, trace.e.shape[1]
-    L = window_of(K, p)
-    lagged = [trace.table[rows - lag] for lag in range(L + 1)]
-    w, e = [row[:, n : 2 * n] for row in lagged], [row[:, 2 * n :] for row in lagged]
+    n, L = len(K), len(lagged) - 1
+    w, e = list(lagged[:, :, :n]), list(lagged[:, :, n:])
     known = np.hstack(w[1:L] + e[:L])
     correction = known @ K.T
     cost = quadratic_form(weights.Q, e[0]) + quadratic_form(weights.R, correction)
@@ -89,12 +92,11 @@ class Bellman:
 
 
 class Evaluator:
-    """Runs Lemma 2 with the network, keeping one compiled SDP from policy to policy."""
+    """Runs Lemma 2 with the network, and counts the solves."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.solves = 0
-        self._program: Program | None = None
 
     def __call__(self, bellman: Bellman, tolerance: float) -> Array:
         """Fit the network to cost + gamma V(next) until H changes by less than `tolerance`.
@@ -107,21 +109,23 @@ class Evaluator:
             self.solves += 1
             return program.solve(labels(packed)).z
 
-        floor = {"squared": 1e-6 * bool(self.fit.beta), "huber": 1e-4, "absolute": 1e-2}
+        floor = {"squared": 1e-5 * bool(self.fit.beta), "huber": 1e-4, "absolute": 1e-2}
         tolerance = max(tolerance, floor[self.fit.loss])  # no finer than the solver's own accuracy
         return bellman.value_matrix(settle(sweep, bellman.fixed_point(), tolerance))
 
     def _prepare(self, bellman: Bellman) -> tuple[Callable[[Array], Array], Program]:
         b, ones = bellman, np.ones(bellman.size)
         if self.fit.loss != "squared":
-            ahead = b.gamma * features(b.X_next)
-            return lambda h: b.cost + ahead @ h, Program(features(b.X), ones, self.fit, offset=True)
+            # These losses need a constraint for each row, so they take a sample of the rows.
+            rows = slice(None, None, -(-len(b.X) // max(_ROBUST_ROWS, 4 * unknowns(b.size))))
+            ahead = b.gamma * features(b.X_next[rows])
+            program = Program(features(b.X[rows]), ones, self.fit, offset=True)
+            return lambda h: b.cost[rows] + ahead @ h, program
         # A triangular factor stands for all the rows, so the SDP does not grow with the log.
         lower = np.linalg.cholesky(b.gram)
         projected = np.linalg.solve(lower, np.column_stack([b.cost_cross, b.gamma * b.cross]))
-        if self._program is None or not self._program.reuse(lower.T):
-            self._program = Program(lower.T, ones, replace(self.fit, beta=self.fit.beta / len(b.X)))
-        return lambda h: projected[:, 0] + projected[:, 1:] @ h, self._program
+        program = Program(lower.T, ones, replace(self.fit, beta=self.fit.beta / len(b.X)))
+        return lambda h: projected[:, 0] + projected[:, 1:] @ h, program
 
 
 def settle(sweep: Callable[[Array], Array], h: Array, tolerance: float) -> Array:

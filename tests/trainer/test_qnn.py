@@ -98,7 +98,7 @@ def test_inputs_in_wildly_different_units():
     ],
 )
 def test_a_solver_is_not_trusted(monkeypatch, options, message):
-    monkeypatch.setattr(Program, "_options", lambda self: {"solver": "SCS", **options})
+    monkeypatch.setattr(Program, "_attempts", lambda self: [{"solver": "SCS", **options}])
     with pytest.raises(RunError, match=message):
         QNN.fit(*data(), beta=1)
 

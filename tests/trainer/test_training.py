@@ -119,7 +119,7 @@ def test_a_long_log_is_fitted_in_excerpts_and_says_so():
 
 
 def test_a_failing_solver_stops_plain_but_not_refined(monkeypatch):
-    monkeypatch.setattr(Program, "_options", lambda self: {"solver": "SCS", "max_iters": 1})
+    monkeypatch.setattr(Program, "_attempts", lambda self: [{"solver": "SCS", "max_iters": 1}])
     with pytest.raises(qnnobs.RunError, match="scs stopped"):
         train(pendulum(), swing(), method="plain")
     with pytest.warns(QnnobsWarning, match="stopped early"):

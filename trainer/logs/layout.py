@@ -61,15 +61,10 @@ class Layout:
 
 def sniff(lines: list[str]) -> Layout:
     """The layout that reads most of the sample as numbers. Raises InputError if none does."""
-    content = [line for line in lines if line.strip() and not is_comment(line)]
-    size = sum(map(len, content))
-    step = max(len(content) // _SAMPLE_LINES, size // _SAMPLE_CHARACTERS) | 1
-    # Pairs of neighbours at an odd stride, so that a pattern in the file is not missed.
-    sample = [
-        grammar.without_prefix(line)[0]
-        for i, line in enumerate(content)
-        if i % (2 * step + 1) < 2 or step == 1
-    ]
+    step = max(len(lines) // _SAMPLE_LINES, sum(map(len, lines)) // _SAMPLE_CHARACTERS)
+    # Runs of neighbours at an odd stride, so that a pattern in the file is not missed.
+    chosen = (line for i in range(0, len(lines), 4 * step + 3) for line in lines[i : i + 3])
+    sample = [grammar.without_prefix(x)[0] for x in chosen if x.strip() and not is_comment(x)]
 
     readings = {delimiter: _reading(sample, delimiter) for delimiter in grammar.DELIMITERS}
     delimiter = max(readings, key=lambda d: readings[d][0])

@@ -78,6 +78,10 @@ def _from_file(
 
     values = values[timing.rows] if len(timing.rows) < len(values) else values
     m, p = model.m, model.p
+    if np.isnan(values[:, m : m + p]).all():
+        raise InputError(
+            f"the column for {model.outputs[0]!r} is empty. Check [columns], or log it"
+        )
     if missing := np.count_nonzero(np.isnan(values[:, :m])):
         values[:, :m] = hold_inputs(values[:, :m], model.inputs)
         notes.append(f"{missing} missing input value(s) held at the value before")

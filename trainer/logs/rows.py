@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,11 +31,18 @@ class RowReader:
         self._clocks: list[tuple[int, str]] = []  # the first and the latest row with a clock prefix
         self._last_lines: list[str] = []
 
-        numbered = list(enumerate((grammar.without_prefix(line)[0] for line in head), 1))
-        self._first = next((at for at, line in numbered if self._is_whole(line)), 0)
+        def numbered(start: int, stop: int) -> Iterator[tuple[int, str]]:
+            return (
+                (i + 1, grammar.without_prefix(head[i])[0])
+                for i in range(max(start, 0), min(stop, len(head)))
+            )
+
+        self._first = next((at for at, line in numbered(0, len(head)) if self._is_whole(line)), 0)
         if not self._first:
             raise InputError("no line is a whole row of numbers. Save the log as CSV")
-        nearby = numbered[max(0, self._first - _HEADER_SEARCH) : self._first + _HEADER_SEARCH]
+        for at, line in numbered(self._first - 2, self._first - 1):
+            self._first = at if self._is_spoiled_row(line) else self._first
+        nearby = list(numbered(self._first - _HEADER_SEARCH, self._first + _HEADER_SEARCH))
         text = [(at, line) for at, line in nearby if re.match(r"\W*[^\W\d]", line)]
         text = [(at, line) for at, line in text if at < self._first or not self._is_whole(line)]
         found = header.choose(text, self._first, layout) if layout.delimiter else None
@@ -109,6 +117,13 @@ class RowReader:
         values = [self._layout.value(i, cells[i]) for i in self._layout.required]
         spelt_missing = any(cells[i].casefold() == "nan" for i in self._layout.required)
         return None not in values and (spelt_missing or any(v == v for v in values))
+
+    def _is_spoiled_row(self, line: str) -> bool:
+        """Whether a line has its cells, and all but one that is not the first are numbers."""
+        cells = self._layout.cells(line) if not is_comment(line) else None
+        values = [self._layout.value(i, cells[i]) for i in sorted(self._layout.required) if cells]
+        numbers = [value is not None and value == value for value in values]
+        return len(numbers) > 2 and numbers[0] and numbers.count(False) == 1
 
     @staticmethod
     def _is_cut_short(lines: list[str]) -> bool:

@@ -3,9 +3,10 @@
 import codecs
 import io
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, pairwise
 from typing import BinaryIO
 
 from qnnobs.runtime import lines as grammar
@@ -15,7 +16,8 @@ from qnnobs.trainer.logs.layout import sniff
 from qnnobs.trainer.logs.rows import RowReader
 from qnnobs.trainer.logs.table import Table
 
-_CHUNK = 1 << 20  # characters
+_CHUNK = 1 << 19  # characters
+_LABVIEW_OPENERS = ("Channels\t", "Channels,", "Notes\t", "Notes,")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -60,7 +62,10 @@ def _chunks(file: BinaryIO, encoding: str) -> Iterator[list[str]]:
         text, count = stream.read(_CHUNK), 0
         while True:
             more, lines = stream.read(_CHUNK), text.split("\n")
-            if max(map(len, lines)) > MAX_LINE_LENGTH:
+            # A line past the limit must span one of these stretches, which is quicker to check.
+            stretches = pairwise(range(0, len(text), MAX_LINE_LENGTH // 2))
+            suspect = any(text.find("\n", *stretch) < 0 for stretch in stretches)
+            if suspect and max(map(len, lines)) > MAX_LINE_LENGTH:
                 at = count + next(i for i, x in enumerate(lines, 1) if len(x) > MAX_LINE_LENGTH)
                 raise InputError(
                     f"line {at} is over {MAX_LINE_LENGTH:,} characters long. "
@@ -68,12 +73,22 @@ def _chunks(file: BinaryIO, encoding: str) -> Iterator[list[str]]:
                 )
             if not text.isascii():
                 lines = [_in_code_page(line) for line in lines]
+            if '"' in text:
+                _join_quoted(lines)
             if not more:
                 yield lines
                 return
             text = text[text.rfind("\n") + 1 :] + more
             count += len(lines) - 1
             yield lines[:-1]
+
+
+def _join_quoted(lines: list[str]) -> None:
+    """Mend cells that hold a line break. Blank lines are left behind, so line numbers stand."""
+    for first, last in pairwise([i for i, line in enumerate(lines[:-1]) if line.count('"') % 2]):
+        opens = lines[first].count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', lines[first])
+        if opens and last - first < 4 and re.match(r'[^"]*"([,;\t]|$)', lines[last]):
+            lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
 
 
 def _in_code_page(line: str) -> str:
@@ -96,11 +111,14 @@ def _labview_dt(lines: list[str]) -> float | None:
 
 def _without_labview_blocks(chunks: Iterator[list[str]]) -> Iterator[list[str]]:
     """Blank the header of the file and of each segment, whose lines can look like data."""
-    inside = True
+    inside, special = True, False
     for lines in chunks:
         for i, line in enumerate(lines):
-            inside = inside or line.startswith(("Channels\t", "Channels,", "Notes\t", "Notes,"))
-            if inside:
+            inside = inside or line.startswith(_LABVIEW_OPENERS)
+            special = special or line.startswith("***Start_Special***")
+            if special:
+                lines[i], special = "", not line.startswith("***End_Special***")
+            elif inside:
                 inside = not line.startswith(("***End_of_Header***", "X_Value"))
                 lines[i] = line if line.startswith("X_Value") else ""
         yield lines

@@ -44,6 +44,8 @@ def analyse(
     is by default the commonest step.
     """
     time = _unwrapped(raw, period) * scale
+    if even := _evenly_spaced(rows, time, dt):
+        return even
     typical = dt or _median_step(time)
 
     # One time that disagrees with two neighbours which agree with each other is a torn cell.
@@ -64,6 +66,23 @@ def analyse(
     starts = np.append(0, np.flatnonzero(~within) + 1)
     faults = (duplicates, out_of_order, rows[1:][backwards], rows[1:][long])
     return Timing(rows, time, measured, jitter, np.append(1, counts), starts, *faults)
+
+
+def _evenly_spaced(rows: Indices, time: Array, dt: float | None) -> Timing | None:
+    """A short cut for the usual log, in which nothing is lost, repeated or out of order."""
+    steps, none = np.diff(time), rows[:0]
+    if not len(steps) or not 0 < steps.max() < 1.5 * min(steps.min(), dt or math.inf):
+        return None
+    faults = (none, none, none, none)
+    return Timing(
+        rows,
+        time,
+        float(steps.mean()),
+        float(steps.std()),
+        np.ones_like(rows),
+        np.zeros(1, np.intp),
+        *faults,
+    )
 
 
 def _median_step(time: Array) -> float:

@@ -34,6 +34,8 @@ FORMS = {
     "suffixes": csv(header="t_us,Torque_Nm,gyro / rad/s", row="{ms}000,{u},{y}"),
     "micro sign": csv(header="time (µs),torque,gyro", row="{ms}000,{u},{y}").encode("cp1252"),
     "header typed with commas": csv(row="{t}\t{u}\t{y}"),
+    "line breaks in cells": csv(header='time,"torque\n(N m)",gyro,note', row='{t},{u},{y},"a\nb"'),
+    "labels and a status": csv(header="", row="t:{t},OK,torque:{u},gyro:{y},running"),
     "pandas index": csv(header=",time,torque,gyro", row="{k},{t},{u},{y}"),
     "temperature called T": csv(header="T (degC),gyro,torque,millis", row="21,{y},{u},{ms}"),
     "quoted decimal commas": csv(row='"{t}";"{u}";"{y}"').replace(".", ",").replace(";", ","),
