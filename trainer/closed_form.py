@@ -57,22 +57,27 @@ def check_reveals_state(model: Model, window: int) -> None:
 
 
 def reconstruction(A: Array, C: Array, L: int) -> tuple[Array, Array]:
-    """Lemma 1: M_y = A^L O^+ and M_w = -[I, A, ..., A^(L-1)] - M_y T.
-
-    O is [C A^(L-1); ...; C], and T takes the window of w to its effect on the window of e.
-    """
-    p, n = C.shape
-    powers = observability_matrix(A, np.eye(n), L + 1)
-    seen = np.vstack(list(C @ powers[L - 1 :: -1]))
-    T = np.block(
-        [
-            [-C @ powers[j - i - 1] if j > i else np.zeros((p, n)) for j in range(L)]
-            for i in range(L)
-        ]
-    )
-    sizes = np.linalg.norm(seen, axis=0)  # so that a state in small units is not taken for rounding
-    M_y = (powers[L] / sizes) @ np.linalg.pinv(seen / sizes)
+    """Lemma 1: M_y = A^L O^+ and M_w = -[I, A, ..., A^(L-1)] - M_y T."""
+    powers = observability_matrix(A, np.eye(len(A)), L + 1)
+    _, left_inverse, T = _window_equation(A, C, L)
+    M_y = powers[L] @ left_inverse
     return -np.hstack(list(powers[:L])) - M_y @ T, M_y
+
+
+def nearest_exact_window(A: Array, C: Array, L: int) -> Array:
+    """The projection that keeps a window's w, and moves its e to the nearest possible one."""
+    seen, left_inverse, T = _window_equation(A, C, L)
+    fit = seen @ left_inverse
+    return np.block([[np.eye(T.shape[1]), 0 * T.T], [T - fit @ T, fit]])
+
+
+def _window_equation(A: Array, C: Array, L: int) -> tuple[Array, Array, Array]:
+    """O, O^+ and T in [e[k-1] ... e[k-L]] = O (state error at k - L) + T [w[k-1] ... w[k-L]]."""
+    blocks = observability_matrix(A, C, L)
+    seen = np.vstack(list(blocks[::-1]))
+    T = np.block([[-blocks[j - i - 1] if j > i else 0 * C for j in range(L)] for i in range(L)])
+    sizes = np.linalg.norm(seen, axis=0)  # so that a state in small units is not taken for rounding
+    return seen, np.linalg.pinv(seen / sizes) / sizes[:, None], T
 
 
 def riccati(A: Array, C: Array, Q: Array, R: Array, gamma: float) -> Array:

@@ -1,35 +1,19 @@
 """A policy beside its baselines, on the same rows, and the verdict."""
 
-import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
+from qnnobs.runtime.arrays import Mask
 from qnnobs.runtime.errors import InputError, warn
 from qnnobs.runtime.files import FilePath, write_text
-from qnnobs.runtime.linear import observer_radius, settling_samples
 from qnnobs.runtime.policy import Policy
 from qnnobs.trainer import advice, dataset, record
 from qnnobs.trainer.dataset import Dataset
+from qnnobs.trainer.figures import Figures, error_ratio, figures_of, verdict_on
 from qnnobs.trainer.gains import Candidate
 from qnnobs.trainer.logs.loading import Logs, load_all
-from qnnobs.trainer.quadratic import quadratic_form
-from qnnobs.trainer.replay import replay
-
-_LEVEL = 0.02  # errors within this fraction of each other are called level
-
-
-@dataclass(frozen=True)
-class Figures:
-    """How one observer did. A figure is None where the observer is unstable or diverged."""
-
-    output_error: dict[str, float | None]  # RMS, by output
-    state_error: dict[str, float | None]  # RMS, for each state with a reference
-    cost: float | None  # the mean of e'Qe + w'Rw
-    spectral_radius: float
-    settling_time: float | None  # seconds until the slowest mode falls to 2 %
 
 
 class Evidence(NamedTuple):
@@ -77,18 +61,6 @@ class Evaluation:
 
         write_text(path, page(self, self._evidence))
 
-    def _table(self) -> list[list[str]]:
-        """The figures as text, under a row of headings."""
-        first = next(iter(self.stages.values()))
-        errors = [f"{name} error" for name in (*first.output_error, *first.state_error)]
-        rows = [["", *errors, "cost", "spectral radius", "settles in"]]
-        for name, stage in self.stages.items():
-            values = (*stage.output_error.values(), *stage.state_error.values(), stage.cost)
-            settling = "unstable" if stage.settling_time is None else f"{stage.settling_time:.3g} s"
-            cells = ["-" if value is None else f"{value:#.3g}".rstrip(".") for value in values]
-            rows.append([record.TITLES[name], *cells, f"{stage.spectral_radius:#.4g}", settling])
-        return rows
-
 
 def evaluate(
     policy: Policy, logs: Logs, *, time_unit: str | None = None, resample: bool = False
@@ -128,7 +100,9 @@ def compare(
     stages = dict(trained.baselines) if trained else {}
     delivered = trained.delivered if trained else "policy"
     stages[delivered] = Candidate(model.A, model.B, policy.K)
-    figures = {name: _figures(policy, stage, data, rows, trained) for name, stage in stages.items()}
+    figures = {
+        name: figures_of(policy, stage, data, rows, trained) for name, stage in stages.items()
+    }
 
     ratio, verdict = (
         None,
@@ -136,74 +110,12 @@ def compare(
     )
     if trained:
         ours, theirs = figures[delivered], figures["kalman"]
-        ratio = _ratio(ours.output_error, theirs.output_error)
-        verdict = _verdict(ratio, _ratio(ours.state_error, theirs.state_error))
+        floor = 1e-12 * float(np.nanmax(np.abs(data.signals.y))) + 1e-100
+        ratio = error_ratio(ours.output_error, theirs.output_error, floor)
+        verdict = verdict_on(ratio, error_ratio(ours.state_error, theirs.state_error, floor))
         if not trained.learned:
             verdict = f"Learning did not help, so the policy is the starting gain. {verdict}"
     for message in warnings:
         warn(message)
     evidence = Evidence(policy, data, rows, stages, trained.history if trained else {})
     return Evaluation(verdict, basis, held_out, int(rows.sum()), ratio, figures, warnings, evidence)
-
-
-def _figures(
-    policy: Policy, stage: Candidate, data: Dataset, rows: Mask, trained: record.Record | None
-) -> Figures:
-    model = policy.model
-    radius = observer_radius(stage.A, model.C, stage.K)
-    trace = replay(stage, data.signals)
-    x, w, e = trace.x[rows], trace.w[rows], trace.e[rows]
-
-    def reported(value: float) -> float | None:
-        return float(value) if radius < 1 and math.isfinite(value) else None
-
-    def rms(errors: Array, measured: Array) -> float | None:
-        known = np.isfinite(measured)
-        return reported(np.sqrt(np.sum(errors[known] ** 2) / known.sum()))
-
-    y, truth = data.signals.y[rows], data.references[rows]
-    with np.errstate(all="ignore"):
-        cost = (
-            np.mean(quadratic_form(trained.Q, e) + quadratic_form(trained.R, w))
-            if trained
-            else np.nan
-        )
-        return Figures(
-            {name: rms(e[:, i], y[:, i]) for i, name in enumerate(model.outputs)},
-            {
-                model.states[i]: rms(truth[:, i] - x[:, i], truth[:, i])
-                for i in np.flatnonzero(data.referenced)
-            },
-            reported(float(cost)),
-            min(radius, 1e300),
-            reported(settling_samples(radius) * model.dt),
-        )
-
-
-def _ratio(ours: dict[str, float | None], theirs: dict[str, float | None]) -> float | None:
-    """The geometric mean of the ratios; None if there are none, or if ours diverged."""
-    pairs = [(ours[name], other) for name, other in theirs.items() if other is not None]
-    if not pairs or any(mine is None for mine, _ in pairs):
-        return None
-    return float(np.exp(np.mean([np.log(((a or 0) + 1e-100) / (b + 1e-100)) for a, b in pairs])))
-
-
-def _verdict(outputs: float | None, states: float | None) -> str:
-    if outputs is None:
-        return "No comparison is possible: the policy or the Kalman filter diverged on these logs."
-    if states is None:
-        return (
-            f"{_standing(outputs).capitalize()} than the tuned Kalman filter: "
-            f"{outputs:.2f} times its output error."
-        )
-    return (
-        f"{_standing(states).capitalize()} than the tuned Kalman filter on the states with a "
-        f"reference: {states:.2f} times its error. On the outputs it is {_standing(outputs)}: "
-        f"{outputs:.2f} times."
-    )
-
-
-def _standing(ratio: float) -> str:
-    if abs(ratio - 1) <= _LEVEL:
-        return "no better"
-    return "better" if ratio < 1 else "worse"

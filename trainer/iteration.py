@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.linear import observer_radius, window_of
-from qnnobs.trainer.closed_form import improved_gains
+from qnnobs.trainer.closed_form import improved_gains, nearest_exact_window
 from qnnobs.trainer.dataset import age
 from qnnobs.trainer.gains import Candidate
 from qnnobs.trainer.quadratic import unknowns
@@ -49,7 +49,12 @@ def plain(
     for _ in range(PLAIN_ITERATIONS):
         trace = replay(start._replace(K=K), signals, probing)
         data = transitions(history(trace, rows, L), K, weights)
-        H = evaluate(Bellman(data, weights.gamma), 1e-7)
+        bellman = Bellman(data, weights.gamma)
+        H = evaluate(bellman, 1e-7)
+        if bellman.size == (L + 1) * len(A) < len(H):
+            # Exact data leave H open for windows that the model rules out. Choose as Lemma 1 does.
+            projection = nearest_exact_window(A, C, L)
+            H = projection.T @ H @ projection
         change = improved_gains(H, weights.R, weights.gamma) - K
         # Redundant gains can differ and still agree, so compare the corrections that they make.
         w, known = np.hsplit(data.X_next, [len(A)])

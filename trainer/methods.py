@@ -44,6 +44,7 @@ class Learner:
     def __post_init__(self) -> None:
         self._judge, self._rng = Judge(self.task), np.random.default_rng(self.seed)
         self._start = self._judge.start._replace(candidate=self._widened(self.task.start))
+        self._iterated = self._start  # the best that policy iteration reached, accepted or not
 
     def plain(self, closed_form_radius: float) -> Candidate:
         task, first = self.task, self._start.candidate

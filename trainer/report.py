@@ -12,6 +12,7 @@ from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.linear import error_dynamics
 from qnnobs.runtime.model import hidden_states
 from qnnobs.trainer.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
+from qnnobs.trainer.figures import figure_table
 from qnnobs.trainer.record import TITLES
 from qnnobs.trainer.replay import replay
 from qnnobs.trainer.templating import render
@@ -44,7 +45,7 @@ def page(evaluation: "Evaluation", evidence: "Evidence") -> str:
         charts.poles,
     )
     narrow = {draw.__name__: image(draw, _NARROW) for draw in every}
-    table, policy = evaluation._table(), evidence.policy
+    table, policy = figure_table(evaluation.stages), evidence.policy
     return render(
         "report.html", evaluation=evaluation, table=table, policy=policy, wide=wide, narrow=narrow
     )

@@ -141,13 +141,15 @@ def export(
 
 
 def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> None:
+    from qnnobs.trainer.figures import figure_table
+
     if report:
         evaluation.write_report(report)
     if as_json:
         say_json(evaluation.as_dict())
         return
     say(evaluation.verdict, "")
-    say_table(evaluation._table())
+    say_table(figure_table(evaluation.stages))
     say("", f"RMS errors over {evaluation.rows:,} rows. {evaluation.basis}")
     if report:
         say(f"Wrote {report}.")

@@ -28,14 +28,14 @@ def demo(out: Folder = Path("demo")) -> None:
     write_text(plant, plantfile.example())
 
     say("1. Log a simulated pendulum, whose swings are too wide for its linear model.", "")
-    simulation.simulate("pendulum", log, angle=2.5, amplitude=0.3)
+    simulation.simulate("pendulum", log, samples=600, angle=2.8, amplitude=0.2)
     say("", "2. Learn an observer from the log. A first run also compiles, for some seconds.", "")
     learning.train([log], plant, policy, report=report)
     say("", "3. Export it for a microcontroller.", "")
     learning.export(policy, header)
     say("", "4. Run it against the pendulum, over a simulated serial port.", "")
     watched = sys.stderr.isatty()
-    port = f"sim://pendulum?seed=1&realtime={int(watched)}"
+    port = f"sim://pendulum?angle=2.5&amplitude=0.2&seed=1&realtime={int(watched)}"
     hardware.hil(policy, port, samples=80 if watched else 300, record=recording)
     say("", f"Open {report} in a browser. For your own rig, start with `qnnobs init`.")
 

@@ -54,6 +54,7 @@ def test_the_nonlinear_pendulum_ends_below_the_closed_form(seed):
         (6, 5, 2, 1.05, None),
         (7, 6, 2, 0.9, None),
         (8, 6, 2, 1.1, 4),
+        (9, 6, 1, 1.05, None),
     ],
 )
 def test_random_plants_follow_the_riccati_observer(seed, n, p, radius, window):
@@ -63,8 +64,11 @@ def test_random_plants_follow_the_riccati_observer(seed, n, p, radius, window):
     model = qnnobs.Model(
         A, rng.normal(size=(n, 1)), C, rng.normal(size=(p, 1)), dt=1, Q=10, R=1, gamma=gamma
     )
-    policy = qnnobs.train(model, linear_log(model, 800, rng), method="plain", window=window).policy
+    policy = qnnobs.train(model, linear_log(model, 1200, rng), method="plain", window=window).policy
     G = control.dlqr(np.sqrt(gamma) * A, np.sqrt(gamma) * np.eye(n), 10 * (C.T @ C), np.eye(n))[0]
+
+    ideal = qnnobs.closed_form(model, policy.window).H
+    assert np.linalg.norm(policy.H - ideal) < 1e-5 * np.linalg.norm(ideal)
 
     # Once its window is full, the observer's error must evolve as under the optimal feedback.
     truth = [rng.normal(size=n)]
