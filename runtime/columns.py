@@ -58,8 +58,8 @@ def seconds_per(unit: str) -> float | None:
 
 def stated_time_scale(header: str, unit: str) -> float | None:
     """Seconds for each count of a time column, where its header or unit says."""
-    camel = re.fullmatch(r"(?:time|timestamp|elapsed)(\w+)", folded(header))
-    stated = (unit, split_unit(header)[1], header.removesuffix("()"), camel[1] if camel else "")
+    joined = re.fullmatch(r"(?:timestamp|time|elapsed)?(\w\w+?)(?:elapsed)?", folded(header))
+    stated = (unit, split_unit(header)[1], header.removesuffix("()"), joined[1] if joined else "")
     return next(filter(None, map(seconds_per, stated)), None)
 
 

@@ -54,7 +54,7 @@ def test_format_1_files_still_open_whole(cli, tmp_path):
     policy = qnnobs.Policy.load(FROZEN / "policy-1.json")
     policy.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == (FROZEN / "policy-1.json").read_text()
-    assert policy.hash == "@HASH@"
+    assert policy.hash == "791fb114ef684858"
     assert len(qnnobs.evaluate(policy, FROZEN / "recording-1.csv").stages) == 5
 
     cli("replay", FROZEN / "policy-1.json", FROZEN / "recording-1.csv", "--out", tmp_path / "x.csv")

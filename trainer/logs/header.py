@@ -38,19 +38,27 @@ def choose(candidates: list[tuple[int, str]], first_row: int, layout: Layout) ->
     Below the first row of data, only a line that names the time counts. A capture that began in
     mid-stream has its header there.
     """
-    split = [(number, cells) for number, line in candidates if (cells := words(line, layout))]
     ranked = []
-    for order, (number, cells) in enumerate(split):
-        needed = [cells[i] for i in layout.required if i or len(layout.required) == 1]
-        numeric = sum(grammar.number(cell, ".") is not None for cell in needed)
-        timed = find_time(cells, [""] * len(cells)) is not None
-        above, unit_like = number < first_row, _are_units(cells)
-        if numeric * 2 < len(needed) + timed and (above or timed):
-            fits = len(cells) == layout.width
-            ranked.append((above, not unit_like, timed, fits, order if above else -order, order))
+    for number, line in candidates:
+        if not (cells := words(line, layout)):
+            continue
+        numeric = sum(grammar.number(cell, ".") is not None for cell in cells if cell)
+        named = sum(bool(cells[i]) for i in layout.required)
+        timed, above = find_time(cells, [""] * len(cells)) is not None, number < first_row
+        # Words with another separator than the data's are a title, unless they name the time.
+        alike = (
+            layout.width == 1 or layout.delimiter == grammar.SPACES or f"{layout.delimiter}" in line
+        )
+        if (
+            numeric * 2 < len(cells)
+            and named * 2 >= len(layout.required)
+            and (timed or (above and alike))
+        ):
+            merits = (above, not _are_units(cells), timed, named, len(cells) == layout.width)
+            ranked.append((*merits, number if above else -number, number, cells))
     if not ranked:
         return None
-    number, names = split[max(ranked)[-1]]
+    *_, number, names = max(ranked)
     names += [""] * (layout.width - len(names))
     header = Header(names, [split_unit(name)[1] for name in names], {number})
 

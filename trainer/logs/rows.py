@@ -40,8 +40,6 @@ class RowReader:
         self._first = next((at for at, line in numbered(0, len(head)) if self._is_whole(line)), 0)
         if not self._first:
             raise InputError("no line is a whole row of numbers. Save the log as CSV")
-        for at, line in numbered(self._first - 2, self._first - 1):
-            self._first = at if self._is_spoiled_row(line) else self._first
         nearby = list(numbered(self._first - _HEADER_SEARCH, self._first + _HEADER_SEARCH))
         text = [(at, line) for at, line in nearby if re.match(r"\W*[^\W\d]", line)]
         text = [(at, line) for at, line in text if at < self._first or not self._is_whole(line)]
@@ -50,6 +48,9 @@ class RowReader:
         units = found.units if found else [split_unit(name)[1] for name in names]
         check_size(1, len(names))
         layout.widen(len(names))
+        # Just above the first plain row there may be one with a comment, or with a spoiled cell.
+        for at, line in numbered(self._first - 2, self._first - 1):
+            self._first = at if self._is_whole(line) or self._is_spoiled_row(line) else self._first
         self._header_lines = found.lines if found else set()
         self._header_text = {line.strip() for at, line in nearby if at in self._header_lines}
         # A blank line in a single column is an empty cell, unless the file is double-spaced.

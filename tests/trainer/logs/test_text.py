@@ -36,6 +36,11 @@ FORMS = {
     "header typed with commas": csv(row="{t}\t{u}\t{y}"),
     "line breaks in cells": csv(header='time,"torque\n(N m)",gyro,note', row='{t},{u},{y},"a\nb"'),
     "labels and a status": csv(header="", row="t:{t},OK,torque:{u},gyro:{y},running"),
+    "a note on the first row only": csv(header="time,torque,gyro,note").replace(
+        "\n0.1,", ",x\n0.1,"
+    ),
+    "a title but no header": csv(header="Pendulum test run"),
+    "phone app": csv(header="time,seconds_elapsed,torque,gyro", row="17{ms:017},{t},{u},{y}"),
     "pandas index": csv(header=",time,torque,gyro", row="{k},{t},{u},{y}"),
     "temperature called T": csv(header="T (degC),gyro,torque,millis", row="21,{y},{u},{ms}"),
     "quoted decimal commas": csv(row='"{t}";"{u}";"{y}"').replace(".", ",").replace(";", ","),
