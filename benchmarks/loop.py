@@ -20,7 +20,13 @@ def resident_megabytes(process):
     )
 
 
+def stolen_seconds():
+    """Processor time that a hypervisor gave to others, which no program here can help."""
+    return int(Path("/proc/stat").read_text().split()[8]) / 100
+
+
 def main():
+    stolen = stolen_seconds()
     model = qnnobs.Model([[0, 1], [-10, -0.1]], [0, 1], [0, 1], dt=0.001, continuous=True)
     command, pipe = (
         [sys.executable, "-m", "qnnobs"],
@@ -55,3 +61,4 @@ def main():
     )
     row("missed deadlines, by the device's clock", "", summary["missed_deadlines"])
     row("memory growth from 10 s to 58 s, MB", f"from {memory[0]:.0f} MB", memory[1] - memory[0])
+    row("processor seconds lost to the hypervisor", "", stolen_seconds() - stolen)

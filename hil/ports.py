@@ -3,6 +3,7 @@
 import errno
 import os
 import sys
+import time
 from contextlib import suppress
 from typing import Protocol
 
@@ -33,10 +34,13 @@ class Port(Protocol):
 
 
 class SerialPort:
-    """A device path or pyserial URL. Raises InputError or RunError if it cannot be opened."""
+    """A device path or pyserial URL. Raises InputError or RunError if it cannot be opened.
 
-    def __init__(self, name: str, baud: int) -> None:
-        self._name = name
+    A read stays awake for `spin` seconds before it sleeps, since waking can take a millisecond.
+    """
+
+    def __init__(self, name: str, baud: int, spin: float = 0.0) -> None:
+        self._name, self._spin = name, spin
         try:
             # The timeout is set once, since changing it over rfc2217 takes 50 ms.
             self._serial = serial.serial_for_url(name, baud, timeout=POLL, do_not_open=True)
@@ -50,9 +54,13 @@ class SerialPort:
             raise InputError(f"cannot use {name}: {error}. Check --port and --baud") from None
         with suppress(AttributeError, NotImplementedError, ValueError):  # only some Linux drivers
             self._serial.set_low_latency_mode(True)
+        self._descriptor: int | None = None if "://" in name else getattr(self._serial, "fd", None)
 
     def read(self) -> bytes:
         try:
+            awake_until = time.perf_counter() + self._spin
+            while time.perf_counter() < awake_until and not self._serial.in_waiting:
+                pass
             data = self._serial.read(1)
             # A loop, because a socket only ever admits to one waiting byte.
             while data and len(data) < _MAX_READ and (waiting := self._serial.in_waiting):
@@ -66,7 +74,11 @@ class SerialPort:
 
     def write(self, data: bytes) -> None:
         try:
-            self._serial.write(data)
+            if self._descriptor is not None:  # pyserial's own write waits again after it is done
+                with suppress(BlockingIOError):
+                    data = data[os.write(self._descriptor, data) :]
+            if data:
+                self._serial.write(data)
         except serial.SerialTimeoutException:
             raise RunError(f"{self._name} has stopped reading. Reset the board") from None
         except _PORT_ERRORS:

@@ -20,6 +20,7 @@ from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
 
 FAST_SIMULATION_SAMPLES = 1000  # by default, since nobody could stop it in time
+_BUSY_DT = 0.002  # seconds; a loop this fast keeps a core busy rather than sleep between samples
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,9 @@ class Drive:
 
 
 def open_port(name: str, baud: int, model: Model, protocol: str) -> Port:
-    return (
-        SimulatedPort(name, model, protocol) if name.startswith(SCHEME) else SerialPort(name, baud)
-    )
+    if name.startswith(SCHEME):
+        return SimulatedPort(name, model, protocol)
+    return SerialPort(name, baud, spin=1.5 * model.dt if model.dt <= _BUSY_DT else 0.0)
 
 
 @contextmanager

@@ -94,6 +94,8 @@ def _store(name: str, value: Any, slot: Array) -> float:
     kind, size = type(value), len(slot)
     if kind is float and size == 1:
         return value  # type: ignore[no-any-return]
+    if size == 1 and kind is tuple and len(value) == 1 and type(value[0]) is float:
+        return value[0]
     if value is None and not size:
         return 0.0
     if kind is np.ndarray:

@@ -21,7 +21,7 @@ GUARDED_ITERATIONS = 25
 PROBING_SIZES = (0.03, 0.1, 0.3, 1.0, 3.0)  # times each state's typical correction
 _STEP_LENGTHS = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03)
 _ROWS_PER_UNKNOWN = 200  # of H; more would not improve a step that is checked anyway
-_PATIENCE = 3  # rounds in a row that gain under 1 % of the loss
+_MARGIN_SHARE = 0.03  # steps are coarse, so keep further from slow poles than refinement must
 
 
 class Step(NamedTuple):
@@ -71,25 +71,24 @@ def plain(
 
 def guarded(
     task: Task,
-    start: Scored,
+    start: Candidate,
     probing: Callable[[], Array],
     sizes: tuple[float, ...],
     evaluate: Evaluator,
 ) -> Iterator[tuple[Array, Scored]]:
-    """Yield each value matrix and the policy that it leads to, while the fitted loss falls.
+    """Yield each value matrix and the policy that it leads to, without end.
 
     Each round draws new `probing` (N, n) and tries it at several sizes, with both signs so that
     its correlation with the log cancels. A linear solve picks the size, and the network then fits
     H at that size.
     """
-    current, idle = start, 0
-    while idle < _PATIENCE:
+    current = task.score(start, _MARGIN_SHARE)
+    while True:
         scouted = task.map(_scout(task, current, probing()), sizes)
         bellman = min(reversed(scouted), key=lambda pair: pair[0].penalised)[1]
         H = evaluate(bellman, 1e-4)
-        before, current = current, _best_step(task, current, H)
+        current = _best_step(task, current, H)
         yield H, current
-        idle = idle + 1 if current.penalised > before.penalised - 0.01 else 0
 
 
 def _scout(
@@ -119,7 +118,7 @@ def _best_step(task: Task, current: Scored, H: Array) -> Scored:
     change = improved_gains(H, task.weights.R, task.weights.gamma) - K
     best = current
     for length in _STEP_LENGTHS:
-        trial = task.score(task.with_gains(K + length * change))
+        trial = task.score(task.with_gains(K + length * change), _MARGIN_SHARE)
         if trial.penalised < best.penalised:
             best = trial
         elif best is not current:  # past the bottom of the valley

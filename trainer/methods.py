@@ -70,7 +70,7 @@ class Learner:
     def guarded(self, rounds: int = iteration.GUARDED_ITERATIONS) -> Scored:
         sizes = iteration.PROBING_SIZES if self.probing is None else (1.0,)
         noise, found = partial(self._noise, self.task.correction), []
-        start = self.task.score(self._start.candidate)
+        start = self._start.candidate
         try:
             for H, scored in islice(
                 iteration.guarded(self.task, start, noise, sizes, self.evaluate), rounds

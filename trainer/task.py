@@ -53,13 +53,13 @@ class Task:
     def with_gains(self, K: Array) -> Candidate:
         return Candidate(self.model.A, self.model.B, K)
 
-    def score(self, candidate: Candidate) -> Scored:
+    def score(self, candidate: Candidate, margin_share: float = MARGIN_SHARE) -> Scored:
         if (charge := self.margin.charge(candidate)) == math.inf:
             return Scored(candidate, math.inf, math.inf, math.inf)
         residuals = self.objective.residuals(replay(candidate, self.data.signals))
         fitted = self.objective.loss(residuals, self.data.fitted)
         held_out = self.objective.loss(residuals, self.data.held_out)
-        return Scored(candidate, fitted, held_out, fitted + MARGIN_SHARE * charge)
+        return Scored(candidate, fitted, held_out, fitted + margin_share * charge)
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Do independent jobs in order, on threads where they are big enough to gain by it."""

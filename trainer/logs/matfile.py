@@ -55,11 +55,15 @@ def _check_elements(data: memoryview, order: str, budget: list[int], depth: int 
             _check_matrix(body, order, _check_elements(body, order, budget, depth + 1))
         at += 8 + len(body) + (-len(body) % 8 if kind != _COMPRESSED else 0)
         kinds.append(kind)
+        if small > 4 or (small and kind in (_MATRIX, _COMPRESSED)):
+            raise ValueError("a damaged tag")
     return kinds
 
 
 def _check_matrix(body: memoryview, order: str, kinds: list[int]) -> None:
-    flags, _, _, length = struct.unpack_from(f"{order}4I", body, 8)
+    *opening, flags, _, shape_kind, length = struct.unpack_from(f"{order}6I", body)
+    if opening != [6, 8] or len(body) % 8:
+        raise ValueError("a damaged array")
     family, complex_valued = flags & 0xFF, bool(flags & 0x800)
     if family in (3, 16, 17):
         raise InputError(
@@ -68,10 +72,10 @@ def _check_matrix(body: memoryview, order: str, kinds: list[int]) -> None:
         )
     count = math.prod(struct.unpack_from(f"{order}{min(length // 4, 32)}I", body, 24))
     if family in (1, 2):  # cells and structures
-        sound = count <= len(body)
+        sound = count <= len(body) and _COMPRESSED not in kinds
     else:
         parts = 3 + (3 if family == 5 else 1) + complex_valued
         sound = len(kinds) == parts and not {_MATRIX, _COMPRESSED} & set(kinds)
         sound = sound and 4 <= family <= 15 and (family == 5 or count <= len(body))
-    if not sound:
+    if not sound or shape_kind not in (5, 6) or length < 8:
         raise ValueError("a damaged array")
