@@ -109,19 +109,16 @@ class Program:
         """
         if self._fit.solver == "clarabel":
             return [{"solver": cp.CLARABEL}]
-        fine = {"squared": 1e-8 if self._fit.beta else 1e-10, "huber": 1e-7, "absolute": 1e-5}
-        coarse = (
-            {"scs": 1e-4, "osqp": 1e-3}[self._fit.solver] if self._fit.loss == "absolute" else 1e-5
-        )
-        own, limit = (
-            ({"solver": cp.SCS}, "max_iters")
-            if self._fit.solver == "scs"
-            else ({"solver": cp.OSQP, "polishing": False}, "max_iter")
-        )
-        return [
-            {**own, "eps_abs": eps, "eps_rel": eps, limit: iterations}
-            for eps, iterations in ((fine[self._fit.loss], 2500), (coarse, 100_000))
-        ]
+        loss, scs = self._fit.loss, self._fit.solver == "scs"
+        if loss == "squared":
+            plan = [(1e-8 if self._fit.beta else 1e-10, 2500), (1e-5, 100_000)]
+        else:
+            patience = int(np.clip(5e7 / self._F.size, 2500, 100_000))
+            fine, coarse = (1e-7, 1e-5) if loss == "huber" else (1e-5, 1e-4 if scs else 1e-3)
+            plan = [(fine, patience), (coarse, 100_000)]
+        own = {"solver": cp.SCS} if scs else {"solver": cp.OSQP, "polishing": False}
+        limit = "max_iters" if scs else "max_iter"
+        return [{**own, "eps_abs": eps, "eps_rel": eps, limit: most} for eps, most in plan]
 
     def _residual(self, solution: Solution, t: Array) -> float:
         """How far a solution is from the optimality conditions that can be checked cheaply."""
