@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.files import write_bytes, write_text
@@ -82,6 +83,7 @@ def _histories(histories: list[list[float]], label: str, baseline: float | None 
     if baseline:
         axes.axhline(baseline, color=BASELINE, linestyle="--", label="closed form")
         axes.legend()
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="policy number", ylabel=label)
     return figure
 
