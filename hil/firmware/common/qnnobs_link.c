@@ -84,7 +84,7 @@ static uint16_t decode(uint8_t *frame, uint16_t count)
     uint16_t in = 0, out = 0;
     while (in < count) {
         const uint8_t code = frame[in++];
-        if (code - 1 > count - in) return 0;
+        if ((uint16_t)(code - 1) > (uint16_t)(count - in)) return 0;
         for (uint8_t i = 1; i < code; i++) frame[out++] = frame[in++];
         if (code < 0xFF && in < count) frame[out++] = 0;
     }
