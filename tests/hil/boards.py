@@ -43,13 +43,16 @@ class Line:
     def stream(self, device, samples):
         """In lock-step, so that nothing depends on the clock."""
         for _ in range(samples):
-            replies, spoiled = len(self.heard), device.counts["dropped"] + device.counts["corrupt"]
+            since, spoiled = len(self.heard), device.counts["dropped"] + device.counts["corrupt"]
             self.send(device.tick())
             if spoiled == device.counts["dropped"] + device.counts["corrupt"]:
-                while len(self.heard) == replies and not self.done.is_set():
+                while self._only_prompts(since) and not self.done.is_set():
                     self.send(device.receive(self.receive()))
             if self.done.is_set() or not device.streaming:
                 return
+
+    def _only_prompts(self, since):
+        return all(message.kind == wire.Kind.HELLO for message in self.heard[since:])
 
     def wait_for_host(self):
         """Opening a port empties it, so a board that only prints must wait for that."""

@@ -70,6 +70,13 @@ def test_a_recording_fits_the_plant_files_own_columns(cli, plant, tmp_path, colu
     np.testing.assert_allclose(np.hstack([log.u, log.y]), np.hstack([u, y]), atol=1e-6)
 
 
+def test_a_recorded_estimate_is_not_taken_for_a_reference(cli, policy, plant, tmp_path):
+    plant.write_text(f"{PLANT}[references]\nangle = 4")
+    cli("hil", policy, "--port", "sim://pendulum", "--record", tmp_path / "r.csv")
+    done = cli("train", tmp_path / "r.csv", "--model", plant, "--out", tmp_path / "p.json")
+    assert "no log has values for the reference 'angle'" in done.err
+
+
 def test_with_dropped_and_corrupt_frames_counts_are_exact_and_the_estimate_recovers(
     cli, policy, tmp_path
 ):

@@ -104,7 +104,11 @@ def _reference_columns(table: Table, model: Model, references: References) -> di
     found = {}
     for state, column in model.references.items() if references != "unused" else []:
         # By the stated column alone: one named after the state may hold an estimate of it.
-        if (index := columns.find(str(column), column, table.names)) is not None:
+        index = columns.find(str(column), column, table.names)
+        # A position meant for the user's own logs may land on an estimate in a recording.
+        if index is not None and not (
+            isinstance(column, int) and table.names[index].endswith("_estimate")
+        ):
             found[state] = index
     return found
 
