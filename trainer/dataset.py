@@ -152,7 +152,7 @@ def with_initial_states(data: Dataset, candidate: Candidate, error: Array) -> Da
     bounds = np.append(0, np.cumsum(np.minimum(np.diff(s.bounds), WARM_UP)))
     start = Signals(s.C, s.u[early], s.y[early], bounds, 0 * s.initial)
     forced = replay(candidate, start).e / error
-    silent = start._replace(u=0 * start.u, y=0 * start.y)
+    silent = start.silenced()
     free = [replay(candidate, silent._replace(initial=start.initial + x)).e for x in np.eye(n)]
     responses = np.stack(free, axis=-1) / error[:, None]
 

@@ -9,7 +9,7 @@ from qnnobs.runtime.linear import observer_radius
 from qnnobs.runtime.model import Model
 from qnnobs.trainer import iteration
 from qnnobs.trainer.gains import Candidate, widened
-from qnnobs.trainer.quadratic import quadratic_form
+from qnnobs.trainer.quadratic import stage_costs
 from qnnobs.trainer.replay import Signals, replay
 from qnnobs.trainer.sdp import Fit
 from qnnobs.trainer.value import Evaluator, Weights
@@ -55,5 +55,5 @@ def output_errors(K: Array, signals: Signals) -> Array:
 def cost_to_go(K: Array, signals: Signals) -> float:
     """The sum of gamma^k (e'Qe + w'Rw) from the first sample, without probing."""
     trace = replay(Candidate(MODEL.A, MODEL.B, K), signals)
-    costs = quadratic_form(WEIGHTS.Q, trace.e) + quadratic_form(WEIGHTS.R, trace.w)
+    costs = stage_costs(WEIGHTS.Q, WEIGHTS.R, trace.e, trace.w)
     return float(costs @ WEIGHTS.gamma ** np.arange(len(costs)))

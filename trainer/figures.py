@@ -11,7 +11,7 @@ from qnnobs.runtime.policy import Policy
 from qnnobs.trainer import record
 from qnnobs.trainer.dataset import Dataset
 from qnnobs.trainer.gains import Candidate
-from qnnobs.trainer.quadratic import quadratic_form
+from qnnobs.trainer.quadratic import stage_costs
 from qnnobs.trainer.replay import replay
 
 _LEVEL = 0.02  # errors within this fraction of each other are called level
@@ -45,11 +45,7 @@ def figures_of(
 
     y, truth = data.signals.y[rows], data.references[rows]
     with np.errstate(all="ignore"):
-        cost = (
-            np.mean(quadratic_form(trained.Q, e) + quadratic_form(trained.R, w))
-            if trained
-            else np.nan
-        )
+        cost = np.mean(stage_costs(trained.Q, trained.R, e, w)) if trained else np.nan
         return Figures(
             {name: rms(e[:, i], y[:, i]) for i, name in enumerate(model.outputs)},
             {

@@ -83,27 +83,31 @@ def guarded(
     H at that size.
     """
     current = task.score(start, _MARGIN_SHARE)
+    rows = _scouted_rows(task, window_of(start.K, task.model.p))
     while True:
-        scouted = task.map(_scout(task, current, probing()), sizes)
+        scouted = task.map(_scout(task, current, rows, probing()), sizes)
         bellman = min(reversed(scouted), key=lambda pair: pair[0].penalised)[1]
         H = evaluate(bellman, 1e-4)
         current = _best_step(task, current, H)
         yield H, current
 
 
+def _scouted_rows(task: Task, window: int) -> NDArray[np.intp]:
+    """The complete, fitted rows; or an even sample of them, where there are more than H needs."""
+    rows = complete_rows(task.data.signals, window)
+    rows = rows[task.data.fitted[rows]] if task.data.fitted[rows].any() else rows
+    most = min(_ROWS_PER_UNKNOWN * unknowns(window * (task.model.n + task.model.p)), 20_000)
+    return rows[:: -(-len(rows) // most)]
+
+
 def _scout(
-    task: Task, current: Scored, probing: Array
+    task: Task, current: Scored, rows: NDArray[np.intp], probing: Array
 ) -> Callable[[float], tuple[Scored, Bellman]]:
     """What a size of probing would lead to. The observer is linear, so two replays serve all."""
     signals, observer = task.data.signals, current.candidate
     L = window_of(observer.K, task.model.p)
-    rows = complete_rows(signals, L)
-    rows = rows[task.data.fitted[rows]] if task.data.fitted[rows].any() else rows
-    most = min(_ROWS_PER_UNKNOWN * unknowns(L * (task.model.n + task.model.p)), 20_000)
-    rows = rows[:: -(-len(rows) // most)]
-    silent = signals._replace(u=0 * signals.u, y=0 * signals.y, initial=0 * signals.initial)
     logged = history(replay(observer, signals), rows, L)
-    probed = history(replay(observer, silent, probing), rows, L)
+    probed = history(replay(observer, signals.silenced(), probing), rows, L)
 
     def at(size: float) -> tuple[Scored, Bellman]:
         both = np.hstack([logged + size * probed, logged - size * probed])

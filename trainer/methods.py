@@ -46,7 +46,7 @@ class Learner:
         self._start = self._judge.start._replace(candidate=self._widened(self.task.start))
         self._iterated = self._start  # the best that policy iteration reached, accepted or not
 
-    def plain(self, closed_form_radius: float) -> Candidate:
+    def plain(self, closed_form_radius: float) -> None:
         task, first = self.task, self._start.candidate
         # On exact data there is nothing to correct, and the probing must still outweigh rounding.
         spread = replay(first, task.data.signals).x.std(axis=0)
@@ -65,7 +65,6 @@ class Learner:
         elif step.change > 0.01:
             self.warnings.append("policy iteration had not converged. Probe more strongly")
         self.H, self.stages["qnn"] = step.H, task.with_gains(step.K)
-        return self.stages["qnn"]
 
     def guarded(self, rounds: int = iteration.GUARDED_ITERATIONS) -> Scored:
         sizes = iteration.PROBING_SIZES if self.probing is None else (1.0,)
@@ -87,7 +86,7 @@ class Learner:
         self.stages["qnn"] = best.candidate
         return best
 
-    def refined(self, may_lengthen: bool) -> Scored:
+    def refined(self, may_lengthen: bool) -> None:
         task, best = self.task, self.guarded(_ROUNDS_BEFORE_REFINING)
         n, p = task.model.n, task.model.p
         self.progress("Refining", 0.6)
@@ -114,7 +113,6 @@ class Learner:
 
         K = widened(best.candidate.K, p, max(self.window, window_of(best.candidate.K, p)))
         self.stages["refined"] = best.candidate._replace(K=K)
-        return best
 
     def cautions(self) -> list[str]:
         """The warnings so far, and one if the last stage's policy copes badly with lost samples."""

@@ -49,6 +49,11 @@ def quadratic_form(H: Array, X: Array) -> Array:
     return np.asarray(np.einsum("ki,ki->k", X @ H, X))
 
 
+def stage_costs(Q: Array, R: Array, e: Array, w: Array) -> Array:
+    """e'Qe + w'Rw for each row of e (N, p) and w (N, n); shape (N,)."""
+    return quadratic_form(Q, e) + quadratic_form(R, w)
+
+
 def row_blocks(rows: int, width: int) -> Iterator[slice]:
     """Blocks of rows whose features fit the cache, so that memory does not grow with the log."""
     step = max(2 * width, 30_000 // width)

@@ -24,6 +24,10 @@ class Signals(NamedTuple):
     bounds: NDArray[np.int64]  # (runs + 1,): run r is rows bounds[r] to bounds[r + 1]
     initial: Array  # (runs, n), the first estimate of each run
 
+    def silenced(self) -> "Signals":
+        """The same runs and missing samples, with every signal at zero."""
+        return self._replace(u=0 * self.u, y=0 * self.y, initial=0 * self.initial)
+
 
 class Trace(NamedTuple):
     """A replay. Row k of `table` is [x[k], w[k], e[k]], and e is zero where y is missing."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import RunError
-from qnnobs.trainer.quadratic import features, quadratic_form, row_blocks, unknowns, unpack
+from qnnobs.trainer.quadratic import features, row_blocks, stage_costs, unknowns, unpack
 from qnnobs.trainer.replay import Trace
 from qnnobs.trainer.sdp import Fit, Program
 
@@ -48,7 +48,7 @@ def transitions(lagged: Array, K: Array, weights: Weights) -> Transitions:
     w, e = list(lagged[:, :, :n]), list(lagged[:, :, n:])
     known = np.hstack(w[1:L] + e[:L])
     correction = known @ K.T
-    cost = quadratic_form(weights.Q, e[0]) + quadratic_form(weights.R, correction)
+    cost = stage_costs(weights.Q, weights.R, e[0], correction)
     return Transitions(np.hstack(w[1:] + e[1:]), np.hstack([correction, known]), cost)
 
 

@@ -92,11 +92,15 @@ def remarks(table: Table, timing: Timing | None) -> Iterator[str]:
         yield f"jitter of {timing.jitter:.2g} s, or {timing.jitter / timing.dt:.0%} of a sample"
 
 
+def is_too_many(dropped: int, total: int) -> bool:
+    return dropped > max(5, _MAX_SHARE_DROPPED * total)
+
+
 def heavy_loss(table: Table, timing: Timing | None) -> str | None:
     """Why too much of the file would be dropped, if it would."""
     counts, rows = table.passed_over.counts, len(table.values)
     lines = counts[TORN] + max(counts[TEXT] - min(len(table.preamble), _FREE_TEXT_LINES), 0)
-    if lines > max(5, _MAX_SHARE_DROPPED * (rows + lines)):
+    if is_too_many(lines, rows + lines):
         return (
             f"too much would be passed over, beside {rows} rows: {table.passed_over.describe()}. "
             "Give every line the same columns, or split the file"
@@ -108,7 +112,7 @@ def heavy_loss(table: Table, timing: Timing | None) -> str | None:
             [untimed_rows(table, timing), timing.duplicates, timing.out_of_order, timing.restarts]
         )
     )
-    if len(lost) > max(5, _MAX_SHARE_DROPPED * rows):
+    if is_too_many(len(lost), rows):
         return (
             f"{len(lost)} of {rows} rows have a time that is absent, repeated or backwards "
             f"({where(table, lost)}). Log a finer clock, or if the rows are evenly spaced and in "

@@ -150,7 +150,7 @@ def _values(table: Table, names: list[str], used: list[int], notes: list[str]) -
     )
     if len(rows):
         found = f"{len(rows)} row(s) with text in place of a number, at {clock.where(table, rows)}"
-        if len(rows) > max(5, 0.2 * len(values)):
+        if clock.is_too_many(len(rows), len(values)):
             raise InputError(f"{found}. Write numbers one way, and leave missing ones empty")
         values[rows] = np.nan
         notes.append(f"{found}: taken as missing")
