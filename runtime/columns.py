@@ -101,6 +101,10 @@ def find(name: str, column: Column | None, headers: Sequence[str]) -> int | None
             )
         if len(fits) > 1 and column is None:
             warn(f"{listing(headers, fits)} all fit {name!r}, so the one spelt alike is used")
+        if fits and column not in (None, wanted):  # as in a recording, which uses the plain names
+            warn(
+                f"there is no column {column!r}, so {name!r} is read from {listing(headers, fits)}"
+            )
         if fits:
             return (exact or fits)[0]
     return None

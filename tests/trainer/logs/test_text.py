@@ -147,6 +147,11 @@ def test_one_column(tmp_path):
     )
 
 
+def test_a_stated_header_that_is_absent_is_not_replaced_silently(tmp_path):
+    with pytest.warns(match="no column 'filtered', so 'gyro' is read from 3 'gyro'"):
+        read(tmp_path, csv(), columns={"gyro": "filtered"})
+
+
 def test_columns_by_header_and_position(tmp_path):
     text = csv(header="a,b,stamp", row="{y},{u},{t}")
     log = read(tmp_path, text, columns={"time": "Stamp", "gyro": 1, "torque": "B"})
