@@ -72,7 +72,7 @@ class TextLink:
         same = self._waiting and self._waiting[0].shape == line.shape
         self._waiting = [*self._waiting, line] if same else [line]
         # The port may have opened in mid-line, so one line proves nothing.
-        if len(self._waiting) < 2 or any(lines.number(cell) is None for cell in line.cells[:1]):
+        if len(self._waiting) < 2 or not (line.labelled or lines.number(line.cells[0]) is not None):
             self._waiting = self._waiting[-2:]
             return []
         try:

@@ -27,8 +27,9 @@ def printed(row, header="", ks=range(30)):
         printed("{k};0,5;{ms}", "\xff\xfeboot 1\nGyro (rad/s);Torque;Time (ms)\nready\n"),
         printed("gyro:{k},heat:3,torque:0.5", "version: 2\n"),
         printed("gyro={k} torque=0.5 micros={ms}000"),
+        printed("mode:run,gyro:{k},torque:0.5"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_boards_that_print(data, size):
     link = TextLink(pendulum())
