@@ -8,12 +8,12 @@ import numpy as np
 import qnnobs
 from benchmarks.measure import PENDULUM, in_fresh_process, peak_megabytes, pendulum_log, race, row
 from qnnobs.hil.plants import Rig, Scenario, simulate
-from qnnobs.trainer import experiments as paper
-from qnnobs.trainer.closed_form import improved_gains
-from qnnobs.trainer.gains import Candidate
-from qnnobs.trainer.quadratic import quadratic_form
-from qnnobs.trainer.replay import replay
-from qnnobs.trainer.value import history, transitions
+from qnnobs.trainer.learn.closed_form import improved_gains
+from qnnobs.trainer.learn.value import history, transitions
+from qnnobs.trainer.paper import experiments as paper
+from qnnobs.trainer.qnn.quadratic import quadratic_form
+from qnnobs.trainer.replay.gains import Candidate
+from qnnobs.trainer.replay.replay import replay
 
 
 def spring_chain(masses):

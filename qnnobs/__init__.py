@@ -8,11 +8,11 @@ if TYPE_CHECKING:
     from qnnobs.runtime.model import Model
     from qnnobs.runtime.observer import Observer
     from qnnobs.runtime.policy import Policy
-    from qnnobs.trainer.closed_form import closed_form
-    from qnnobs.trainer.evaluation import evaluate
-    from qnnobs.trainer.export import c_header
+    from qnnobs.trainer.export.header import c_header
+    from qnnobs.trainer.learn.closed_form import closed_form
     from qnnobs.trainer.logs.log import Log
-    from qnnobs.trainer.qnn import QNN
+    from qnnobs.trainer.qnn.qnn import QNN
+    from qnnobs.trainer.review.evaluation import evaluate
     from qnnobs.trainer.training import train
 
 __version__ = "0.1.0"
@@ -39,11 +39,11 @@ _MODULES = {
     "runtime.model": ("Model",),
     "runtime.observer": ("Observer",),
     "runtime.policy": ("Policy",),
-    "trainer.closed_form": ("closed_form",),
-    "trainer.evaluation": ("evaluate",),
-    "trainer.export": ("c_header",),
+    "trainer.learn.closed_form": ("closed_form",),
+    "trainer.review.evaluation": ("evaluate",),
+    "trainer.export.header": ("c_header",),
     "trainer.logs.log": ("Log",),
-    "trainer.qnn": ("QNN",),
+    "trainer.qnn.qnn": ("QNN",),
     "trainer.training": ("train",),
 }
 

@@ -20,7 +20,7 @@ from qnnobs.cli.options import (
 from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
 
 if TYPE_CHECKING:
-    from qnnobs.trainer.evaluation import Evaluation
+    from qnnobs.trainer.review.evaluation import Evaluation
 
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")]
 
@@ -112,8 +112,8 @@ def replay(
     """Write a policy's state estimates for each row of a log."""
     from qnnobs.runtime.arrays import finite, vector
     from qnnobs.runtime.files import check_outputs
-    from qnnobs.trainer.estimates import write_estimates
     from qnnobs.trainer.logs.loading import load_all
+    from qnnobs.trainer.review.estimates_csv import write_estimates
 
     check_outputs([out], [policy, log])
     loaded, given = qnnobs.Policy.load(policy), options.numbers("--initial", initial)
@@ -141,7 +141,7 @@ def export(
 
 
 def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> None:
-    from qnnobs.trainer.figures import figure_table
+    from qnnobs.trainer.review.metrics import metric_table
 
     if report:
         evaluation.write_report(report)
@@ -149,7 +149,7 @@ def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> No
         say_json(evaluation.as_dict())
         return
     say(evaluation.verdict, "")
-    say_table(figure_table(evaluation.stages))
+    say_table(metric_table(evaluation.stages))
     say("", f"RMS errors over {evaluation.rows:,} rows. {evaluation.basis}")
     if report:
         say(f"Wrote {report}.")

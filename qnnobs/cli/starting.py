@@ -63,8 +63,8 @@ def paper(out: Folder = Path("paper")) -> None:
     """Reproduce the paper's matrices and three figures."""
     from qnnobs.hil.plants import Rig, Scenario, simulate
     from qnnobs.runtime.files import make_folder
-    from qnnobs.trainer.experiments import SAMPLES
-    from qnnobs.trainer.paper import reproduce
+    from qnnobs.trainer.paper.experiments import SAMPLES
+    from qnnobs.trainer.paper.reproduction import reproduce
 
     _, gyro, _ = simulate(Rig(Scenario(angle=3, input="none", noise=0)), SAMPLES)
     with progress_bar() as progress:

@@ -1,7 +1,8 @@
 """The layout's rules, and the files that released versions wrote."""
 
-import re
+import ast
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,50 @@ ROOT = Path(__file__).parents[2]
 FROZEN = ROOT / "tests" / "frozen"
 
 
-@pytest.mark.parametrize(
-    ("folder", "allowed"), [("runtime", set()), ("trainer", {"trainer"}), ("hil", {"hil"})]
-)
-def test_which_folder_imports_which(folder, allowed):
-    source = "\n".join(path.read_text("utf-8") for path in (ROOT / folder).rglob("*.py"))
-    imported = set(re.findall(r"^\s*(?:from|import) (?:qnnobs\.?|\.)(\w*)", source, re.MULTILINE))
-    assert imported == allowed | {"runtime"}
+STAGES = ["logs", "qnn", "replay", "learn", "review", "export", "paper", "training"]
+MAY_IMPORT = {
+    "runtime": ["runtime"],
+    "hil": ["runtime", "hil"],
+    **{
+        f"trainer.{stage}": ["runtime", *(f"trainer.{s}" for s in STAGES[: i + 1])]
+        for i, stage in enumerate(STAGES)
+    },
+    "trainer.qnn": ["runtime", "trainer.qnn"],
+}
+
+
+def import_graph():
+    """What each module imports of the project's, inside functions and for type checks too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for folder in ("runtime", "trainer", "hil")
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{module} has a relative import"
+                source = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                names = (source + alias.name for alias in node.names)
+                ours = (n.removeprefix("qnnobs.") for n in names if n.startswith("qnnobs"))
+                graph[module] |= {n if n in paths else n.rpartition(".")[0] for n in ours}
+    return graph
+
+
+def layer(module):
+    return ".".join(module.split(".")[: 2 if module.startswith("trainer") else 1])
+
+
+def test_each_folder_imports_only_those_before_it():
+    pairs = [(module, other) for module, others in import_graph().items() for other in others]
+    assert len(pairs) > 100
+    assert [(a, b) for a, b in pairs if layer(b) not in MAY_IMPORT[layer(a)]] == []
+
+
+def test_no_modules_import_each_other():
+    graph = import_graph()
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)  # a circle raises
 
 
 @pytest.mark.parametrize(

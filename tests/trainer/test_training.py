@@ -7,7 +7,7 @@ import pytest
 import qnnobs
 from benchmarks import rigs
 from qnnobs import InputError, Log, QnnobsWarning, train
-from qnnobs.trainer.sdp import Program
+from qnnobs.trainer.qnn.sdp import Program
 from tests.support import PAPER_COST, linear_log, pendulum, rms, swing
 
 
@@ -37,7 +37,7 @@ def test_the_same_seed_gives_the_same_bytes_with_threads_or_without(tmp_path, mo
     log = Log(*(np.vstack([getattr(r, s) for r in (rig.train, rig.test)]) for s in "uy"))
     train(rig.model, log).policy.save(tmp_path / "a")
     monkeypatch.setattr(
-        "qnnobs.trainer.task.Task.map", lambda self, work, items: [*map(work, items)]
+        "qnnobs.trainer.learn.problem.Problem.map", lambda self, work, items: [*map(work, items)]
     )
     train(rig.model, log).policy.save(tmp_path / "b")
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()

@@ -1,1 +1,1 @@
-"""The one reader behind every command that takes a log."""
+"""From files to samples. Imports only `runtime`."""

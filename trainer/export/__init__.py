@@ -1,0 +1,1 @@
+"""The C header and its templates. May import any folder of the trainer but `paper`."""

@@ -1,0 +1,1 @@
+"""The quadratic network and its SDP. Knows nothing of observers, and imports only `runtime`."""

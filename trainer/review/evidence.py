@@ -1,0 +1,16 @@
+"""What an evaluation was computed from, for the report to draw."""
+
+from typing import NamedTuple
+
+from qnnobs.runtime.arrays import Mask
+from qnnobs.runtime.policy import Policy
+from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.gains import Candidate
+
+
+class Evidence(NamedTuple):
+    policy: Policy
+    data: Dataset
+    rows: Mask
+    stages: dict[str, Candidate]
+    history: dict[str, list[float]]
