@@ -1,6 +1,8 @@
 """Discretisation, observability and stability, as pure functions of matrices."""
 
 import math
+from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from qnnobs.runtime.arrays import Array
 
 # Nearer to the unit circle than this, rounding decides which side a pole is on.
 STABLE_RADIUS = 1 - 1e-12
+_FAST_POLE = 0.5  # dividing by a slower pole at most doubles a gain
 
 
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
@@ -72,10 +75,11 @@ def window_of(K: Array, p: int) -> int:
     return int((columns + n) // (n + p))
 
 
-def error_dynamics(A: Array, C: Array, K: Array) -> Array:
+def error_dynamics(A: Array, C: Array, K: Array, *, current: bool = False) -> Array:
     """The matrix F in s[k+1] = F s[k], the observer with u and y at zero.
 
     s[k] = [x[k], w[k-1] ... w[k-L+1], e[k-1] ... e[k-L+1]], so F has n + (L - 1)(n + p) rows.
+    x[k+1] = A x[k] + w[k]; or with `current`, as for a model with equations, A (x[k] + w[k]).
     """
     p, n = C.shape
     past = window_of(K, p) - 1
@@ -83,7 +87,8 @@ def error_dynamics(A: Array, C: Array, K: Array) -> Array:
     x, old_w, old_e = s[:n], s[n : n + past * n], s[n + past * n :]
     errors = np.vstack([-C @ x, old_e])
     w = K @ np.vstack([old_w, errors])
-    return np.vstack([A @ x + w, np.vstack([w, old_w])[: past * n], errors[: past * p]])
+    following = A @ (x + w) if current else A @ x + w
+    return np.vstack([following, np.vstack([w, old_w])[: past * n], errors[: past * p]])
 
 
 def spectral_radius(F: Array) -> float:
@@ -91,10 +96,10 @@ def spectral_radius(F: Array) -> float:
     return float(np.abs(np.linalg.eigvals(F)).max()) if np.isfinite(F).all() else math.inf
 
 
-def observer_radius(A: Array, C: Array, K: Array) -> float:
-    """The spectral radius of the observer with gains K. It is stable below one."""
+def observer_radius(A: Array, C: Array, K: Array, *, current: bool = False) -> float:
+    """The spectral radius of `error_dynamics`. The observer is stable below one."""
     with np.errstate(all="ignore"):
-        return spectral_radius(error_dynamics(A, C, K))
+        return spectral_radius(error_dynamics(A, C, K, current=current))
 
 
 def settling_samples(radius: float) -> float:
@@ -102,3 +107,47 @@ def settling_samples(radius: float) -> float:
     if radius >= 1:
         return math.inf
     return max(1.0, math.log(0.02) / math.log(max(radius, 1e-300)))
+
+
+def current_gains(A: Array, C: Array, K: Array) -> Array:
+    """M in x[k|k] = x[k] + M z, for a predictor whose correction is w = K z. It has K's shape.
+
+    M = A^-1 K, which for a Kalman gain is the filter's update. But a mode that dies within a sample
+    keeps no trace of x[k], and dividing by its pole blows up whatever K holds for other reasons.
+    So where A^-1 K overshoots the reading, the fastest modes take their share of w undivided, as
+    few of them as will do. Nothing here depends on the states' units.
+    """
+    identity = np.eye(len(A))
+    poles = np.sort(np.append(np.abs(np.linalg.eigvals(A)), 1))
+    cuts = [(a + b) / 2 for a, b in pairwise(poles) if a < _FAST_POLE and b > 1.1 * a + 1e-13]
+    best, least = K, math.inf
+    for cut in (0, *cuts):
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            slowed = A + (identity - A) @ _modes_inside(A, cut) if cut else A
+            # The condition number in the best units: past this, rounding would choose M.
+            if spectral_radius(np.abs(np.linalg.inv(slowed)) @ np.abs(slowed)) < 1e13:
+                M = np.linalg.solve(slowed, K)
+                if (overshoot := _overshoot(C, M)) < least:
+                    best, least = M, overshoot
+        if least <= 1 + 1e-6:
+            break
+    return best
+
+
+def _modes_inside(A: Array, radius: float) -> Array:
+    """The projector onto A's modes with poles inside `radius`, by the matrix sign function."""
+    identity = np.eye(len(A))
+    sign = np.linalg.solve(A - radius * identity, A + radius * identity)
+    for _ in range(40):
+        sign = (sign + np.linalg.inv(sign)) / 2
+    return (identity - sign) / 2
+
+
+def _overshoot(C: Array, M: Array) -> float:
+    """At most 1 if an update leaves less output error than it found, and magnifies no old term."""
+    p, n = C.shape
+    L = window_of(M, p)
+    on_w, on_e = M[:, : (L - 1) * n], C @ M[:, (L - 1) * n :]
+    blocks = [on_w[:, i * n : (i + 1) * n] for i in range(L - 1)] + np.hsplit(on_e, L)
+    blocks[L - 1] = np.eye(p) - blocks[L - 1]
+    return max(map(spectral_radius, blocks))

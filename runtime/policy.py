@@ -3,17 +3,19 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime.arrays import matrix, numbers
+from qnnobs.runtime.arrays import Array, finite, matrix, numbers
 from qnnobs.runtime.errors import InputError, located
 from qnnobs.runtime.files import FilePath, read_text, write_text
 from qnnobs.runtime.limits import MAX_POLICY_BYTES, check_window
-from qnnobs.runtime.linear import STABLE_RADIUS, observer_radius, window_of
+from qnnobs.runtime.linear import STABLE_RADIUS, current_gains, observer_radius, window_of
 from qnnobs.runtime.model import Model
+from qnnobs.runtime.prior import Prior, checked_prior
 
 FORMAT = 1
 _RETRAIN = "Restore the file from a copy, or train again"
@@ -22,13 +24,17 @@ _RETRAIN = "Restore the file from a copy, or train again"
 class Policy:
     """A model and gains that make a stable observer of it.
 
-        w[k] = K [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]]
+        z[k]   = [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]]
+        w[k]   = K z[k]
+        x[k|k] = x[k] + M z[k]
 
     Args:
         model: the model that the observer runs.
         K: (n, (L - 1) n + L p). Its width sets the window L; a Luenberger gain is L = 1.
         H: (L (n + p), L (n + p)), the last value matrix, if there is one.
         training: a record of how the gains were found, as plain JSON values.
+        M: of K's shape, with K = A M. By default it is worked out from K.
+        prior: the states seen in training, from which `Observer.start` picks the likeliest.
 
     Attributes:
         window, spectral_radius: L, and the magnitude of the observer's slowest pole.
@@ -43,6 +49,9 @@ class Policy:
         K: ArrayLike,
         H: ArrayLike | None = None,
         training: Mapping[str, Any] | None = None,
+        *,
+        M: ArrayLike | None = None,
+        prior: Prior | None = None,
     ) -> None:
         n, p = model.n, model.p
         gains = numbers("K", K)
@@ -52,12 +61,21 @@ class Policy:
         self.K = matrix("K", gains, n, size - n, f"for window {self.window}")
         self.H = None if H is None else matrix("H", H, size, size, f"for window {self.window}")
         self.training = dict(training or {})
+        self._given_M = None if M is None else _checked_current(M, model.A, self.K)
+        self.prior = None if prior is None else checked_prior(prior, n, p)
         self.spectral_radius = observer_radius(model.A, model.C, self.K)
         if self.spectral_radius >= STABLE_RADIUS:
             raise InputError(
                 f"the observer is unstable: its spectral radius is {self.spectral_radius:.6g}. "
                 "Use gains that bring it below 1, or train again"
             )
+
+    @cached_property
+    def M(self) -> Array:
+        """The gains of the current estimate."""
+        if self._given_M is not None:
+            return self._given_M
+        return finite("M", current_gains(self.model.A, self.model.C, self.K))
 
     @classmethod
     def load(cls, path: FilePath) -> "Policy":
@@ -85,6 +103,7 @@ class Policy:
             "operating_point": {"x": model.x0, "u": model.u0, "y": model.y0},
             "columns": model.columns,
             "references": model.references,
+            **self._extras(),
             "training": self.training,
         }
         write_text(path, _compact(document) + "\n")
@@ -93,11 +112,28 @@ class Policy:
     def hash(self) -> str:
         """Sixteen hex digits that change with any number that the observer uses."""
         m = self.model
-        used = _compact([m.dt, m.A, m.B, m.C, m.D, m.x0, m.u0, m.y0, self.K])
+        used = _compact(
+            [m.dt, m.A, m.B, m.C, m.D, m.x0, m.u0, m.y0, self.K, *self._extras().items()]
+        )
         return hashlib.sha256(used.encode()).hexdigest()[:16]
 
     def __repr__(self) -> str:
         return f"Policy({self.model}, window={self.window}, hash={self.hash!r})"
+
+    def _extras(self) -> dict[str, Any]:
+        """The keys that a file has only where they were given."""
+        extras = {"M": self._given_M, "prior": self.prior and self.prior._asdict()}
+        return {key: value for key, value in extras.items() if value is not None}
+
+
+def _checked_current(given: ArrayLike, A: Array, K: Array) -> Array:
+    M = matrix("M", given, len(K), K.shape[1], "as K is")
+    with np.errstate(all="ignore"):
+        sizes = np.abs(A) @ np.abs(M)
+        agree = np.abs(A @ M - K) <= 1e-8 * sizes + 1e-14 * sizes.max(axis=0)
+    if not (agree.all() and np.isfinite(sizes).all()):
+        raise InputError("K is not A M. Give K = A @ M, or leave M out to have it worked out")
+    return M
 
 
 def _compact(value: object) -> str:
@@ -134,8 +170,24 @@ def _from_document(document: dict[str, Any]) -> Policy:
     arguments = matrices | point | {key: document[key] for key in plain}
     if empty := [key for key, value in arguments.items() if value is None]:
         raise InputError(f"{empty[0]!r} is null. {_RETRAIN}")
-    policy = Policy(Model(**arguments), document["K"], document["H"], document["training"])
+    policy = Policy(
+        Model(**arguments),
+        document["K"],
+        document["H"],
+        document["training"],
+        M=document.get("M"),
+        prior=_record(Prior, document, "prior"),
+    )
     if document["window"] != policy.window:
         stated = f"{document['window']!r:.20}"
         raise InputError(f"window is {stated}, but K is for window {policy.window}. {_RETRAIN}")
     return policy
+
+
+def _record(kind: Any, document: dict[str, Any], key: str) -> Any:
+    """The named tuple that an optional key holds, or None."""
+    if (fields := document.get(key)) is None:
+        return None
+    if not isinstance(fields, dict):
+        raise InputError(f"{key!r} must be a JSON object. {_RETRAIN}")
+    return kind(*(fields[name] for name in kind._fields))
