@@ -1,53 +1,83 @@
-"""The linear model of a rig, with the names and settings that its plant file gives."""
+"""The model of a rig, with the names and settings that its plant file gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime import limits, plantfile
+from qnnobs.runtime import integrators, limits, plantfile, tables, wrapping
 from qnnobs.runtime.arrays import Array, finite, matrix, numbers, scalar, vector, weight
+from qnnobs.runtime.equations import ELSEWHERE, Equations
 from qnnobs.runtime.errors import InputError, located
 from qnnobs.runtime.files import FilePath
+from qnnobs.runtime.integrators import Integrator
 from qnnobs.runtime.linear import STABLE_RADIUS, observability, observer_radius, zero_order_hold
+from qnnobs.runtime.signals import Signal
+from qnnobs.runtime.tables import Formula
 from qnnobs.runtime.text import suggestion
 
 Column = str | int  # header text, or a position counted from 1
 
+_EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
+_MATRICES = ("A", "B", "C", "D", "y0")
+_SETTINGS = (
+    *("dt", "states", "inputs", "outputs", "x0", "u0", "Q", "R", "gamma", "start"),
+    *("columns", "references", "constants", "signals", "wrap"),
+)
+
 
 class Model:
-    """An observable linear model with n states, m inputs and p outputs.
+    """An observable model with n states, m inputs and p outputs, as matrices or as equations.
 
-        x[k+1] - x0 = A (x[k] - x0) + B (u[k] - u0)
-          y[k] - y0 = C (x[k] - x0) + D (u[k] - u0)
+        x[k+1] - x0 = A (x[k] - x0) + B (u[k] - u0)           dx/dt = derivatives(x, u)
+          y[k] - y0 = C (x[k] - x0) + D (u[k] - u0)               y = measurements(x, u)
 
-    Every argument but `continuous` is also an attribute, to be read and not changed.
+    Every argument but `continuous` is also an attribute, to be read and not changed. With
+    equations, A, B, C and D are their discrete slopes at (x0, u0), which need not be at rest.
 
     Args:
         A, B, C, D: (n, n), (n, m), (p, n), (p, m). B is None without inputs; D defaults to zero.
         dt: the sample time in seconds.
         continuous: A and B describe dx/dt, and are discretised with a zero-order hold.
-        states, inputs, outputs: names; x1, x2, u1, y1 and so on by default.
-        x0, u0, y0: the operating point; zero by default, and y0 = C x0 + D u0.
+        derivatives, measurements: in place of matrices, an expression for each state and output.
+        parameters, constants: named numbers. Training fits the parameters of the equations.
+        integrator: ("midpoint" or "rk4", substeps); by default, one that suits dt and the poles.
+        states, inputs, outputs: names; x1, x2, u1, y1 and so on by default, or the equations' keys.
+        x0, u0, y0: the operating point; zero by default, and y0 is the output there.
         Q, R, gamma: the cost, sum of gamma^k (e'Qe + w'Rw). What is None comes from the logs.
         start: (n, p), a stabilising Luenberger gain; tuned on the logs by default.
-        columns: a log column for "time", an input or an output, where it is not the name itself.
-        references: a log column for each state that was measured for training only.
+        columns: a log column for "time", an input, an output or a name in `signals`, where it is
+            not the name itself.
+        references: a log column or a signal for each state that was measured for training only.
+        signals: an expression of a log's columns for an input, an output or a reference.
+        wrap: the period of an output or a state, as a number or an expression of constants.
+
+    Attributes:
+        equations: the parsed equations, or None for matrices.
+        formulas: the parsed signals, by name.
+        state_periods, output_periods: (n,) and (p,), with 0 for what does not wrap.
 
     Raises:
-        InputError: a shape, name or setting is wrong, or the outputs cannot reveal a state.
+        InputError: a shape, name, expression or setting is wrong, or the outputs cannot reveal
+            a state.
     """
 
     def __init__(
         self,
-        A: ArrayLike,
-        B: ArrayLike | None,
-        C: ArrayLike,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
         D: ArrayLike | None = None,
         *,
         dt: float,
         continuous: bool = False,
+        derivatives: Mapping[str, Formula] | None = None,
+        measurements: Mapping[str, Formula] | None = None,
+        parameters: Mapping[str, Formula] | None = None,
+        constants: Mapping[str, Formula] | None = None,
+        integrator: tuple[str, int] | None = None,
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
@@ -60,45 +90,48 @@ class Model:
         start: ArrayLike | None = None,
         columns: Mapping[str, Column] | None = None,
         references: Mapping[str, Column] | None = None,
+        signals: Mapping[str, Formula] | None = None,
+        wrap: Mapping[str, Formula] | None = None,
     ) -> None:
         self.dt = scalar("dt", dt)
         if not 1e-12 <= self.dt <= 1e12:
             raise InputError(f"dt is {dt}. Give the sample time in seconds, above zero")
+        self.constants = tables.values("constants", constants, limits.MAX_CONSTANTS, None)
+        self.parameters = tables.values(
+            "parameters", parameters, limits.MAX_PARAMETERS, self.constants
+        )
+        self.derivatives = tables.table("derivatives", derivatives)
+        self.measurements = tables.table("measurements", measurements)
+        self.equations: Equations | None = None
+        self.integrator = None if integrator is None else integrators.checked(integrator)
 
-        n = _count("A", A, axis=0, flat=1)
-        m = 0 if B is None else _count("B", B, axis=1, flat=np.size(numbers("B", B)) // max(n, 1))
-        p = _count("C", C, axis=0, flat=np.size(numbers("C", C)) // max(n, 1))
-        self.states = _names("states", states, "x", n, 1, limits.MAX_STATES)
-        self.inputs = _names("inputs", inputs, "u", m, 0, limits.MAX_INPUTS)
-        self.outputs = _names("outputs", outputs, "y", p, 1, limits.MAX_OUTPUTS)
-        if shared := set(self.inputs) & set(self.outputs):
-            raise InputError(f"{min(shared)!r} is both an input and an output. Rename one")
-        n, m, p = self.n, self.m, self.p = len(self.states), len(self.inputs), len(self.outputs)
-
-        if B is None and m:
-            raise InputError(f"B is missing. Give it as {n} x {m} (states x inputs)")
-        self.A = matrix("A", A, n, n, "states x states")
-        self.B = matrix("B", () if B is None else B, n, m, "states x inputs")
-        self.C = matrix("C", C, p, n, "outputs x states")
-        no_D = D is None or (numbers("D", D).ndim == 0 and D == 0)
-        self.D = matrix("D", np.zeros((p, m)) if no_D else D, p, m, "outputs x inputs")
-        if continuous:
-            self.A, self.B = zero_order_hold(self.A, self.B, self.dt)
-        self.A, self.B, self.C, self.D = map(_in_range, "ABCD", (self.A, self.B, self.C, self.D))
+        if self.derivatives or self.measurements:
+            if any(given is not None for given in (A, B, C, D)):
+                raise InputError("give either matrices, or derivatives and measurements; not both")
+            self._name(
+                list(self.derivatives) if states is None else states,
+                () if inputs is None else inputs,
+                list(self.measurements) if outputs is None else outputs,
+            )
+            self._take_equations(x0, u0, y0)
+        else:
+            if A is None or C is None:
+                raise InputError("give the matrices A and C, or derivatives and measurements")
+            self._name(*_default_names(A, B, C, states, inputs, outputs))
+            self._take_matrices(A, B, C, D, continuous)
+            self.x0, self.u0 = _point("x", x0, np.zeros(self.n)), _point("u", u0, np.zeros(self.m))
+            self.y0 = _point("y", y0, self.C @ self.x0 + self.D @ self.u0)
         self._check_observable()
 
-        self.x0 = _point("x", x0, np.zeros(n))
-        self.u0 = _point("u", u0, np.zeros(m))
-        self.y0 = _point("y", y0, self.C @ self.x0 + self.D @ self.u0)
-
-        self.Q = None if Q is None else weight("Q", Q, p, "outputs x outputs", definite=False)
-        self.R = None if R is None else weight("R", R, n, "states x states", definite=True)
+        self.Q = _cost("Q", Q, self.p, "outputs", definite=False)
+        self.R = _cost("R", R, self.n, "states", definite=True)
         self.gamma = None if gamma is None else scalar("gamma", gamma)
         if self.gamma is not None and not 0 <= self.gamma < 1:
             raise InputError(f"gamma is {gamma}. It must be in [0, 1); 0.9 suits most rigs")
         self.start = None if start is None else self._stabilising(start)
-        self.columns = _columns("columns", columns, ("time", *self.inputs, *self.outputs))
-        self.references = _columns("references", references, self.states)
+        self._take_sources(columns, references, signals)
+
+        self._take_wrap(wrap)
 
     @classmethod
     def load(cls, path: FilePath) -> "Model":
@@ -113,9 +146,20 @@ class Model:
         A continuous system needs `dt`. `settings` are the other arguments of Model.
         Raises InputError as Model does, and if `dt` contradicts a discrete system's own.
         """
-        system = system.to_ss() if hasattr(system, "to_ss") else system
+        try:
+            system = system.to_ss() if hasattr(system, "to_ss") else system
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise InputError(
+                f"this system has no state-space form ({error!s:.100}). Pass a state-space system, "
+                "whose states are the ones that you want estimated"
+            ) from None
         if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
             raise InputError("this is not a linear system. Pass a python-control or scipy one")
+        if system.dt is None and hasattr(system, "isctime"):  # scipy's None means continuous
+            raise InputError(
+                "the system's dt is None, so it could be continuous or discrete. "
+                "Build it with dt=0 if it is continuous, or else with its sample time"
+            )
         if system.dt and system.dt is not True:  # True stands for discrete at an unstated rate
             if dt is not None and not np.isclose(dt, system.dt, rtol=1e-9, atol=0):
                 raise InputError(f"dt is {dt}, but the system's is {system.dt}. Leave dt out")
@@ -128,20 +172,154 @@ class Model:
         return cls(*matrices, dt=dt, continuous=not system.dt, **settings)
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some arguments changed, such as `model.replace(gamma=0.6)`."""
-        kept = {key: value for key, value in vars(self).items() if key not in ("n", "m", "p")}
+        """A copy with some arguments changed, such as `model.replace(gamma=0.6)`.
+
+        `parameters` alone may name just those that change. A new dt or new derivatives get a new
+        integrator, and a signal goes when the reference that it served does.
+        """
+        kept = arguments(self)
+        if self.equations and changes.keys() & {"dt", "derivatives"}:
+            kept["integrator"] = None
+        rewritten = changes.keys() & {"derivatives", "measurements", "constants"}
+        if "parameters" in changes and not rewritten:
+            changes["parameters"] = self.parameters | tables.table(
+                "parameters", changes["parameters"]
+            )
+        if "references" in changes and "signals" not in changes:
+            wanted = _columns(
+                "references", changes["references"], changes.get("states", self.states)
+            )
+            used = {*self.inputs, *self.outputs, *wanted.values()}
+            kept["signals"] = {k: v for k, v in self.signals.items() if k in used}
+            read = self._column_names(kept["signals"])
+            kept["columns"] = {k: v for k, v in self.columns.items() if k in read}
         return Model(**(kept | changes))
+
+    def linearised(self) -> "Model":
+        """The model as plain matrices, with the same names and settings.
+
+        Linear equations lose nothing: the operating point moves to where they rest. Others keep
+        only their slopes there, and a state that wrapped only by virtue of them no longer does.
+        """
+        if not self.equations:
+            return self
+        kept = {key: getattr(self, key) for key in (*_MATRICES, *_SETTINGS)}
+        if self.equations.is_linear and (rest := self.equations.equilibrium(self.x0, self.u0)):
+            kept |= {"x0": rest[0], "u0": rest[1], "y0": self.equations.measure(*rest)}
+        try:
+            return Model(**kept)
+        except InputError:
+            kept["wrap"] = {k: v for k, v in self.wrap.items() if k not in self.states}
+            return Model(**kept)
 
     def __repr__(self) -> str:
         names = f"states={self.states}, inputs={self.inputs}, outputs={self.outputs}"
         return f"Model({names}, dt={self.dt})"
 
+    def _name(self, states: Any, inputs: Any, outputs: Any) -> None:
+        self.states = _names("states", states, "x", 1, limits.MAX_STATES)
+        self.inputs = _names("inputs", inputs, "u", 0, limits.MAX_INPUTS)
+        self.outputs = _names("outputs", outputs, "y", 1, limits.MAX_OUTPUTS)
+        if shared := set(self.inputs) & set(self.outputs):
+            raise InputError(f"{min(shared)!r} is both an input and an output. Rename one")
+        self.n, self.m, self.p = len(self.states), len(self.inputs), len(self.outputs)
+        numbers = {"a parameter": self.parameters, "a constant": self.constants}
+        if self.derivatives:
+            tables.check_distinct({"a state": self.states, "an input": self.inputs} | numbers)
+        for kind, names in numbers.items():
+            if shared := set(names) & {*self.states, *self.inputs, *self.outputs}:
+                raise InputError(f"{min(shared)!r} is both a signal and {kind}. Rename one")
+        tables.check_distinct(numbers)
+
+    def _take_matrices(self, A: Any, B: Any, C: Any, D: Any, continuous: bool) -> None:
+        n, m, p = self.n, self.m, self.p
+        if not self.equations and (self.parameters or self.integrator):
+            raise InputError(
+                f"{'parameters belong' if self.parameters else 'an integrator belongs'} with "
+                "equations. Write [derivatives] and [measurements] in place of the matrices"
+            )
+        if B is None and m:
+            raise InputError(f"B is missing. Give it as {n} x {m} (states x inputs)")
+        self.A = matrix("A", A, n, n, "states x states")
+        self.B = matrix("B", () if B is None else B, n, m, "states x inputs")
+        self.C = matrix("C", C, p, n, "outputs x states")
+        no_D = D is None or (numbers("D", D).ndim == 0 and D == 0)
+        self.D = matrix("D", np.zeros((p, m)) if no_D else D, p, m, "outputs x inputs")
+        if continuous:
+            self.A, self.B = zero_order_hold(self.A, self.B, self.dt)
+        self.A, self.B, self.C, self.D = map(_in_range, "ABCD", (self.A, self.B, self.C, self.D))
+
+    def _take_equations(self, x0: Any, u0: Any, y0: Any) -> None:
+        self.derivatives = tables.one_each("derivatives", self.derivatives, self.states)
+        self.measurements = tables.one_each("measurements", self.measurements, self.outputs)
+        at = self.x0, self.u0 = _point("x", x0, np.zeros(self.n)), _point("u", u0, np.zeros(self.m))
+        formulas = (self.derivatives, self.measurements, self.inputs)
+        equations = self.equations = Equations(
+            *formulas, self.parameters, self.constants, self.dt, at, self.integrator
+        )
+        self.integrator = equations.integrator
+        A, B, C, D = equations.discrete()[:4] if equations.is_linear else equations.jacobians(*at)
+        next_x = self.x0 if equations.is_linear else equations.advance(*at)
+        if not np.isfinite(np.c_[A, B, next_x]).all():
+            raise InputError(
+                "the equations do not stay finite for one sample from the operating point. "
+                f"Check their numbers and dt. {ELSEWHERE}"
+            )
+        self._take_matrices(A, B, C, D, continuous=False)
+        self.y0 = _point("y", None, equations.measure(*at))
+        if not np.allclose(_point("y", y0, self.y0), self.y0, rtol=1e-9, atol=1e-12):
+            raise InputError(
+                f"the operating point's y is not {self.y0.tolist()}, which the measurements give "
+                "there. Leave y out, and put any offset in [measurements]"
+            )
+
+    def _take_sources(self, columns: Any, references: Any, signals: Any) -> None:
+        self.references = _columns("references", references, self.states)
+        measured = (*self.inputs, *self.outputs)
+        for name in tables.table("signals", signals):
+            if name in self.states and name not in (*measured, *self.references.values()):
+                self.references.setdefault(name, name)
+        named = (column for column in self.references.values() if isinstance(column, str))
+        self.signals = tables.table("signals", signals, (*measured, *named))
+        self.formulas = {
+            name: Signal(name, formula, self.constants, self.parameters)
+            for name, formula in self.signals.items()
+        }
+        self.columns = _columns("columns", columns, self._column_names(self.signals))
+
+    def _take_wrap(self, wrap: Any) -> None:
+        self.wrap = tables.table("wrap", wrap, (*self.outputs, *self.states))
+        self.state_periods = wrapping.periods(self.wrap, self.states, self.constants)
+        self.output_periods = wrapping.periods(self.wrap, self.outputs, self.constants)
+        effect = (
+            partial(wrapping.through_equations, self.equations, self.x0, self.u0)
+            if self.equations
+            else partial(wrapping.through_matrices, self.A, self.C)
+        )
+        wrapping.check_shifts(
+            effect, self.states, self.state_periods, self.outputs, self.output_periods
+        )
+
+    def _column_names(self, signals: Collection[str]) -> list[str]:
+        """What `columns` may name, given these signals."""
+        direct = (name for name in (*self.inputs, *self.outputs) if name not in signals)
+        return [
+            "time",
+            *direct,
+            *(word for name in signals for word in self.formulas[name].sources),
+        ]
+
     def _check_observable(self) -> None:
         if unseen := [repr(self.states[i]) for i in observability(self.A, self.C)[1]]:
             what = f"the state {unseen[0]}" if len(unseen) == 1 else f"all of {', '.join(unseen)}"
+            where, check = "", "Check A and C"
+            if self.equations:
+                check = "Check the equations"
+                if not self.equations.is_linear:
+                    where, check = " at its operating point", f"{ELSEWHERE}. Or check the equations"
             raise InputError(
-                f"the model is not observable: the outputs cannot reveal {what}. "
-                "Check A and C, add a sensor, or take what cannot be seen out of the model"
+                f"the model is not observable{where}: the outputs cannot reveal {what}. "
+                f"{check}, add a sensor, or take what cannot be seen out of the model"
             )
 
     def _stabilising(self, start: ArrayLike) -> Array:
@@ -152,6 +330,36 @@ class Model:
                 "Give a discrete-time gain that brings it below 1, or leave L out to have it tuned"
             )
         return gain
+
+
+def arguments(model: Model) -> dict[str, Any]:
+    """What rebuilds a model, as Model(**arguments). Each is JSON, once arrays are made lists."""
+    own = _EQUATIONS if model.equations else _MATRICES
+    return {key: getattr(model, key) for key in (*own, *_SETTINGS)}
+
+
+def choose_integrator(model: Model, x: Array, u: Array, tolerance: Array) -> Integrator:
+    """The cheapest integrator whose RMS error over one sample is within `tolerance` (n,).
+
+    The error is against a much finer one, from the states x (N, n) under the inputs u (N, m).
+    Points where that is not finite are left out. Raises InputError if none is good enough.
+    """
+    assert model.equations
+    rows = np.unique(np.linspace(0, len(x) - 1, min(len(x), 2000)).astype(int))
+    fine = model.equations.integrated_by(Integrator("rk4", 4 * limits.MAX_SUBSTEPS))
+    exact = fine.advance(x[rows], u[rows])
+    known = np.isfinite(exact).all(axis=1)
+    if not known.any():
+        raise integrators.too_stiff(model.dt, "they run off from every logged state")
+    x, u, exact = x[rows[known]], u[rows[known]], exact[known]
+    for choice in integrators.CHOICES:
+        with np.errstate(all="ignore"):
+            error = model.equations.integrated_by(choice).advance(x, u) - exact
+            close = np.sqrt(np.mean(error**2, axis=0)) <= tolerance
+        if close.all():
+            return choice
+    state = model.states[int(close.argmin())]
+    raise integrators.too_stiff(model.dt, f"{state!r} makes sudden changes at the logged states")
 
 
 def hidden_states(model: Model) -> list[int]:
@@ -170,16 +378,22 @@ def nearest_state(model: Model, u: Array, y: Array) -> Array:
     return model.x0 + np.linalg.pinv(model.C[seen]) @ unexplained[seen]
 
 
+def _default_names(A: ArrayLike, B: ArrayLike | None, C: ArrayLike, *given: Any) -> list[Any]:
+    n = _count("A", A, axis=0, flat=1)
+    m = 0 if B is None else _count("B", B, axis=1, flat=np.size(numbers("B", B)) // max(n, 1))
+    p = _count("C", C, axis=0, flat=np.size(numbers("C", C)) // max(n, 1))
+    return [
+        [f"{letter}{i + 1}" for i in range(count)] if names is None else names
+        for names, letter, count in zip(given, "xuy", (n, m, p), strict=True)
+    ]
+
+
 def _count(name: str, value: ArrayLike, axis: int, flat: int) -> int:
     shape = numbers(name, value).shape
     return int(shape[axis] if len(shape) == 2 else flat)
 
 
-def _names(
-    kind: str, names: Any, letter: str, count: int, least: int, most: int
-) -> tuple[str, ...]:
-    if names is None:
-        names = [f"{letter}{i + 1}" for i in range(count)]
+def _names(kind: str, names: Any, letter: str, least: int, most: int) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(f'{kind} must be a list of names, such as ["{letter}1", "{letter}2"]')
     if not least <= len(names) <= most:
@@ -202,6 +416,18 @@ def _point(letter: str, value: ArrayLike | None, default: Array) -> Array:
     name = f"the operating point's {letter}"
     given = default if value is None else vector(name, value, len(default))
     return _in_range(name, finite(name, given))
+
+
+def _cost(name: str, value: Any, size: int, of: str, *, definite: bool) -> Array | None:
+    if value is None:
+        return None
+    try:
+        return weight(name, value, size, f"{of} x {of}", definite=definite)
+    except InputError as error:
+        raise InputError(
+            f"{error}. Q and R are not a Kalman filter's noise variances: Q weighs the output "
+            "errors, and R the corrections. Leave them out to have the noise learned from the logs"
+        ) from None
 
 
 def _columns(table: str, given: Any, known: Sequence[str]) -> dict[str, Column]:

@@ -20,17 +20,34 @@ _TABLES = {
     "cost": {"Q": "Q", "R": "R", "gamma": "gamma"},
     "start": {"L": "start"},
 }
-_PLAIN_KEYS = ("dt", "states", "inputs", "outputs", "columns", "references")
+_TOP_KEYS = ("dt", "states", "inputs", "outputs")
+# Tables whose keys are the user's own names.
+_NAMED = (
+    *("derivatives", "measurements", "parameters", "constants"),
+    *("columns", "references", "signals", "wrap"),
+)
+_PLAIN_KEYS = (*_TOP_KEYS, *_NAMED)
+_FOLDER = Path(__file__).parent / "templates"
+TEMPLATES = ("pendulum", "tilt", "motor", "altitude", "thermal")
 _MAX_DOTS = 2000  # in a line: tomllib's time grows with the square of a dotted key's length
 
 
 def example() -> str:
     """A commented plant file for the pendulum."""
-    return (Path(__file__).parent / "templates" / "plant.toml").read_text("utf-8")
+    return (_FOLDER / "plant.toml").read_text("utf-8")
+
+
+def template(name: str) -> str:
+    """The commented plant file for one of TEMPLATES. Raises InputError for another name."""
+    if name not in TEMPLATES:
+        raise InputError(f"there is no template {name!r:.60}. {suggestion(name, TEMPLATES)}")
+    return (_FOLDER / f"{name}.toml").read_text("utf-8")
 
 
 def is_example(path: Path) -> bool:
-    return path.is_file() and path.read_bytes() == example().encode()
+    """Whether a file is a pendulum's plant file just as we wrote it."""
+    ours = (example().encode(), template("pendulum").encode())
+    return path.is_file() and path.read_bytes() in ours
 
 
 def read(path: FilePath) -> dict[str, Any]:
@@ -40,8 +57,13 @@ def read(path: FilePath) -> dict[str, Any]:
     for key, example in (("dt", "0.01"), ("states", '["angle", "rate"]'), ("outputs", '["gyro"]')):
         if key not in document:
             raise InputError(f"{key} is missing. Put a line like {key} = {example} at the top")
-    if ("continuous" in document) == ("discrete" in document):
-        raise InputError("give A, B and C under exactly one of [continuous] and [discrete]")
+    if sum(title in document for title in ("continuous", "discrete", "derivatives")) != 1:
+        raise InputError(
+            "give the model under exactly one of [continuous] and [discrete], as A, B and C, "
+            "or else as equations under [derivatives]"
+        )
+    if ("derivatives" in document) != ("measurements" in document):
+        raise InputError("[derivatives] and [measurements] go together. Give both, or neither")
 
     arguments: dict[str, Any] = {"inputs": [], "B": None, "continuous": "continuous" in document}
     arguments |= {key: document[key] for key in _PLAIN_KEYS if key in document}
@@ -53,7 +75,7 @@ def read(path: FilePath) -> dict[str, Any]:
         for key, value in table.items():
             arguments[fills[key]] = _matlab_matrix(key, value) if isinstance(value, str) else value
     for key in "AC":
-        if key not in arguments:
+        if key not in arguments and "derivatives" not in document:
             raise InputError(f"the matrix {key} is missing. Add it to [continuous] or [discrete]")
     return arguments
 
@@ -65,7 +87,8 @@ def _parse(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"not valid TOML: {error!s:.200}. Put names in straight quotes, write 0.5 for .5, and "
+            f"not valid TOML: {error!s:.200}. Put names, expressions and keys such as "
+            '"\N{GREEK SMALL LETTER THETA}" in straight quotes, write 0.5 for .5, and '
             'write a matrix as [[0, 1], [-10, 0]] or, in quotes, "[0 1; -10 0]"'
         ) from None
 

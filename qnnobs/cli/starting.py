@@ -44,6 +44,10 @@ def init(
     file: Annotated[Path, Argument(metavar="[FILE]", help="The file to write.")] = Path(
         "plant.toml"
     ),
+    template: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Start from pendulum, tilt, motor, altitude or thermal."),
+    ] = None,
 ) -> None:
     """Write a commented plant file to edit."""
     from qnnobs.runtime import plantfile
@@ -52,7 +56,7 @@ def init(
     check_outputs([file], [])
     if file.is_file():
         raise InputError(f"{file} already exists. Give another name, or delete it first")
-    write_text(file, plantfile.example())
+    write_text(file, plantfile.example() if template is None else plantfile.template(template))
     say(
         f"Wrote {file}. Put your model in it, then: "
         f"qnnobs train LOG --model {file} --out policy.json"
