@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from qnnobs.runtime.errors import RunError
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -14,3 +16,11 @@ def compiled(function: Function, *, nogil: bool = True) -> Function:
         return cast(Function, numba.njit(function, cache=True, nogil=nogil, error_model="numpy"))
     except RuntimeError:  # a read-only install and home
         return cast(Function, numba.njit(function, nogil=nogil, error_model="numpy"))
+
+
+def require_compiler() -> None:
+    """For code that works on raw pointers, and so cannot run as plain Python."""
+    if numba.config.DISABLE_JIT:
+        raise RunError(
+            "NUMBA_DISABLE_JIT is set, but the observer runs only as compiled code. Unset it"
+        )

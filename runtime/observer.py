@@ -3,59 +3,125 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from qnnobs.runtime.arrays import Array, finite, series, vector
+from qnnobs.runtime import prior
+from qnnobs.runtime.arrays import Array, Mask, finite, series, vector
 from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.kernels import kernels, new_memory, shape_of
+from qnnobs.runtime.jit import require_compiler
+from qnnobs.runtime.kernels import kernels
+from qnnobs.runtime.memory import new_memory
 from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.wrapping import shortest
 
 _BAD_INPUT = "u holds NaN or infinity. Only outputs may be missing: repeat the last known input"
+_NEEDS_U = "this model's outputs depend on its inputs. Pass u after y"
 _FLOATS = (float, np.float64)
 
 
 class Observer:
-    """A predictor of the state. With every signal taken about the operating point:
+    """An estimator of the state. With every signal taken about the operating point:
 
         e[k]   = y[k] - C x[k] - D u[k]
-        w[k]   = K [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]]
+        z[k]   = [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]]
+        w[k]   = K z[k]
+        x[k|k] = x[k] + M z[k]
         x[k+1] = A x[k] + B u[k] + w[k]
 
-    An output that is NaN or infinite is missing and its error counts as zero. With every output
-    missing w[k] is zero too, so the estimate coasts on the model.
+    With equations, e[k] = y[k] - h(x[k], u[k]), M is K, and x[k+1] = F(x[k|k], u[k]).
+
+    An output that is NaN, infinite, over 1e30 or rejected by the gate is missing, and its error
+    counts as zero. With every output missing nothing is corrected, so the estimate coasts on the
+    model. An estimate that overflows, or has no value, starts again from the operating point.
 
     It starts at the operating point, and is compiled here rather than on the first sample.
     """
 
-    __slots__ = ("_memory", "_one_by_one", "_run", "_state", "_step", "_u", "_x", "_y", "policy")
+    __slots__ = (
+        *("_at", "_half", "_memory", "_one_by_one", "_run", "_search", "_step"),
+        *("_u", "_x", "_x_now", "_y", "policy"),
+    )
 
     def __init__(self, policy: Policy) -> None:
         if not isinstance(policy, Policy):
             raise InputError("Observer takes a Policy. For a file, pass Policy.load(path)")
-        n, m, p, window, _ = shape = shape_of(policy)
+        require_compiler()
         self.policy = policy
-        self._step, self._run = kernels(shape)
-        self._memory = new_memory(policy)
-        ends = np.cumsum([m, p, n, n + window * (n + p)])
-        self._u, self._y, self._x, self._state, _ = np.split(self._memory, ends)
-        self._one_by_one = m == p == 1
+        at, memory = self._at, self._memory = new_memory(policy)
+        self._step, self._half, self._run = kernels(at)
+        ends = [at.y, at.x_now, at.x_next, at.x]
+        self._u, self._y, self._x_now, self._x, _ = np.split(memory, ends)
+        self._one_by_one = at.m == at.p == 1
+        self._search = prior.search_for(policy.model, policy.prior)
         self.reset()
 
     @property
     def x(self) -> Array:
-        """The estimate (n,) for the coming sample."""
+        """The estimate (n,) for the coming sample, before its readings."""
         return self._x.copy()
+
+    @property
+    def rejected(self) -> NDArray[np.int64]:
+        """How many readings of each output (p,) the gate has rejected since the last start.
+
+        A sample is counted when `predict` or `step` ends it.
+        """
+        at = self._at
+        counts = self._memory[at.rejected : at.variables] if at.gated else np.zeros(at.p)
+        return counts.astype(np.int64)
 
     def reset(self, x: ArrayLike | None = None) -> None:
         """Forget the past, and start from x (n,) or else the operating point."""
-        model = self.policy.model
+        model, at = self.policy.model, self._at
         self._x[:] = model.x0 if x is None else finite("x", vector("x", x, model.n))
-        self._state[:] = 0
-        self._state[: model.n] = self._x - model.x0
+        self._memory[at.x : at.variables] = 0
+        self._memory[at.x : at.w] = shortest(self._x - model.x0, model.state_periods)
+        np.add(self._memory[at.x : at.w], model.x0, out=self._x, where=model.state_periods > 0)
+
+    def start(self, y: ArrayLike, u: ArrayLike | None = None) -> None:
+        """Forget the past, and start from the likeliest state for a first sample y (p,).
+
+        That is judged by the states seen in training, or else by the distance from the operating
+        point. The sample is not used up: pass it to `update` or `step` next. u (m,) is needed
+        where the outputs depend on it. Raises InputError as `update` does.
+        """
+        model, needs_u = self.policy.model, self._at.needs_u
+        if u is None and needs_u:
+            raise InputError(_NEEDS_U)
+        inputs = model.u0 if u is None else vector("u", u, model.m)
+        if needs_u and not np.isfinite(inputs).all():
+            raise InputError(_BAD_INPUT)
+        outputs = vector("y", y, model.p)
+        self.reset(prior.solve(model, self._search, inputs if needs_u else model.u0, outputs))
+
+    def update(self, y: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """Take y[k] (p,), and return x[k|k] (n,) as a new array. Time moves on only in `predict`.
+
+        u[k] (m,) is needed where the outputs depend on it. A second update belongs to the same
+        sample: its readings replace the first's, and an output that it lacks keeps the one it had.
+        Raises InputError as `step` does, and if u is needed but left out.
+        """
+        if u is not None:
+            u = _store("u", u, self._u)
+        elif self._at.needs_u:
+            raise InputError(_NEEDS_U)
+        if self._half(self._memory, u or 0.0, _store("y", y, self._y), False):
+            return self._x_now.copy()
+        raise InputError(_BAD_INPUT)
+
+    def predict(self, u: ArrayLike | None = None) -> Array:
+        """Take u[k] (m,), and return x[k+1] (n,) as a new array. With no update before, it coasts.
+
+        Raises InputError as `step` does.
+        """
+        if self._half(self._memory, _store("u", u, self._u), 0.0, True):
+            return self._x.copy()
+        raise InputError(_BAD_INPUT)
 
     def step(self, u: ArrayLike | None, y: ArrayLike) -> Array:
         """Take u[k] (m,) and y[k] (p,), and return x[k+1] (n,) as a new array.
 
+        It equals `update` then `predict`, and takes the place of any update made before it.
         A single signal may be a float, and u is None without inputs. Raises InputError, with the
         state unchanged, for a wrong size or an input that is not finite.
         """
@@ -65,34 +131,54 @@ class Observer:
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
-    def run(self, us: ArrayLike | None, ys: ArrayLike) -> Array:
+    def run(self, us: ArrayLike | None, ys: ArrayLike, *, current: bool = False) -> Array:
         """Step through us (N, m) and ys (N, p), and return (N, n), where row k is x[k].
 
-        It carries on from the present state. A single signal may be flat, and us is None without
-        inputs. Raises InputError as `step` does.
+        With `current`, row k is x[k|k]. It carries on from the present state. A single signal may
+        be flat, and us is None without inputs. Raises InputError as `step` does.
         """
-        model = self.policy.model
-        outputs = series("ys", ys, model.p)
-        inputs = series("us", us, model.m, len(outputs))
-        if not np.isfinite(inputs).all():
-            raise InputError(_BAD_INPUT)
-        estimates = np.empty((len(outputs), model.n))
-        self._run(self._memory, inputs.ravel(), outputs.ravel(), estimates.ravel())
-        return estimates
+        return self._replay(*_checked(self.policy, us, ys), bool(current), np.empty(0))
+
+    def _replay(self, us: Array, ys: Array, current: bool, counts: Array) -> Array:
+        xs = np.empty((len(ys), self._at.n))
+        self._run(self._memory, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
+        return xs
 
     def __getstate__(self) -> tuple[Policy, Array]:
-        return self.policy, self._memory
+        return self.policy, self._memory[: self._at.variables]
 
     def __setstate__(self, saved: tuple[Policy, Array]) -> None:
-        # A plain copy would cut the views loose from the memory that they look into.
+        # A plain copy would cut the views loose from the memory, and keep addresses of code.
         Observer.__init__(self, saved[0])
-        self._memory[:] = saved[1]
+        self._memory[: self._at.variables] = saved[1]
+
+
+def rejections(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> Mask:
+    """Which readings (N, p) the gate rejects, in a run that begins with `start` on its first row.
+
+    Those that a real jump loses before it is believed are among them.
+    """
+    inputs, outputs = _checked(policy, us, ys)
+    counts = np.zeros(outputs.shape)
+    if policy.gate and len(outputs):
+        observer = Observer(policy)
+        observer.start(outputs[0], inputs[0])
+        observer._replay(inputs, outputs, False, counts)
+    return np.diff(counts, axis=0, prepend=0) > 0
+
+
+def _checked(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> tuple[Array, Array]:
+    outputs = series("ys", ys, policy.model.p)
+    inputs = series("us", us, policy.model.m, len(outputs))
+    if not np.isfinite(inputs).all():
+        raise InputError(_BAD_INPUT)
+    return inputs, outputs
 
 
 def _store(name: str, value: Any, slot: Array) -> float:
     """Copy one sample's signals into their slot, and return the first."""
     kind, size = type(value), len(slot)
-    if kind is float and size == 1:
+    if size == 1 and kind in _FLOATS:
         return value  # type: ignore[no-any-return]
     if size == 1 and kind is tuple and len(value) == 1 and type(value[0]) is float:
         return value[0]

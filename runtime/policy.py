@@ -10,14 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnnobs.runtime.arrays import Array, finite, matrix, numbers
+from qnnobs.runtime.dynamics import is_nonlinear
 from qnnobs.runtime.errors import InputError, located
 from qnnobs.runtime.files import FilePath, read_text, write_text
+from qnnobs.runtime.gate import Gate, checked_gate
 from qnnobs.runtime.limits import MAX_POLICY_BYTES, check_window
 from qnnobs.runtime.linear import STABLE_RADIUS, current_gains, observer_radius, window_of
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.prior import Prior, checked_prior
 
-FORMAT = 1
+FORMAT = 2  # the newest. A policy is written in the oldest format that holds it
+_EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
+_TABLES = ("constants", "signals", "wrap")
 _RETRAIN = "Restore the file from a copy, or train again"
 
 
@@ -28,13 +32,17 @@ class Policy:
         w[k]   = K z[k]
         x[k|k] = x[k] + M z[k]
 
+    With matrices, x[k+1] = A x[k] + B u[k] + w[k]. With equations, M is K and x[k+1] follows from
+    x[k|k]; they must be stable at the operating point. Linear equations become matrices.
+
     Args:
         model: the model that the observer runs.
         K: (n, (L - 1) n + L p). Its width sets the window L; a Luenberger gain is L = 1.
         H: (L (n + p), L (n + p)), the last value matrix, if there is one.
         training: a record of how the gains were found, as plain JSON values.
-        M: of K's shape, with K = A M. By default it is worked out from K.
+        M: of K's shape, with K = A M. By default it is worked out from K. Not for equations.
         prior: the states seen in training, from which `Observer.start` picks the likeliest.
+        gate: takes an implausible reading for a missing one.
 
     Attributes:
         window, spectral_radius: L, and the magnitude of the observer's slowest pole.
@@ -52,27 +60,35 @@ class Policy:
         *,
         M: ArrayLike | None = None,
         prior: Prior | None = None,
+        gate: Gate | None = None,
     ) -> None:
         n, p = model.n, model.p
         gains = numbers("K", K)
-        self.model = model
+        nonlinear = is_nonlinear(model)
+        self.model = model = model if nonlinear else model.linearised()
         self.window = check_window(max(window_of(gains, p), 1) if gains.ndim == 2 else 1, n, p)
         size = self.window * (n + p)
         self.K = matrix("K", gains, n, size - n, f"for window {self.window}")
         self.H = None if H is None else matrix("H", H, size, size, f"for window {self.window}")
         self.training = dict(training or {})
+        if nonlinear and M is not None:
+            raise InputError("with equations, K itself gives the current estimate. Leave M out")
         self._given_M = None if M is None else _checked_current(M, model.A, self.K)
         self.prior = None if prior is None else checked_prior(prior, n, p)
-        self.spectral_radius = observer_radius(model.A, model.C, self.K)
+        self.gate = None if gate is None else checked_gate(gate, p)
+        self.spectral_radius = observer_radius(model.A, model.C, self.K, current=nonlinear)
         if self.spectral_radius >= STABLE_RADIUS:
             raise InputError(
-                f"the observer is unstable: its spectral radius is {self.spectral_radius:.6g}. "
+                f"the observer is unstable{' at the operating point' * nonlinear}: "
+                f"its spectral radius is {self.spectral_radius:.6g}. "
                 "Use gains that bring it below 1, or train again"
             )
 
     @cached_property
     def M(self) -> Array:
         """The gains of the current estimate."""
+        if self.model.equations:
+            return self.K
         if self._given_M is not None:
             return self._given_M
         return finite("M", current_gains(self.model.A, self.model.C, self.K))
@@ -89,9 +105,9 @@ class Policy:
 
     def save(self, path: FilePath) -> None:
         """Write compact JSON, whole or not at all. Raises RunError if the disk refuses."""
-        model = self.model
+        model, newer = self.model, self._format_2_keys()
         document = {
-            "format": FORMAT,
+            "format": 2 if newer else 1,
             "window": self.window,
             "dt": model.dt,
             "states": model.states,
@@ -104,6 +120,7 @@ class Policy:
             "columns": model.columns,
             "references": model.references,
             **self._extras(),
+            **newer,
             "training": self.training,
         }
         write_text(path, _compact(document) + "\n")
@@ -112,10 +129,13 @@ class Policy:
     def hash(self) -> str:
         """Sixteen hex digits that change with any number that the observer uses."""
         m = self.model
-        used = _compact(
-            [m.dt, m.A, m.B, m.C, m.D, m.x0, m.u0, m.y0, self.K, *self._extras().items()]
-        )
-        return hashlib.sha256(used.encode()).hexdigest()[:16]
+        # The slopes of equations are worked out afresh, and their last digits vary by machine.
+        formulas = [m.constants, *(getattr(m, key) for key in _EQUATIONS), m.x0, m.u0]
+        rig = formulas if m.equations else [m.A, m.B, m.C, m.D, m.x0, m.u0, m.y0]
+        used = [m.dt, *rig, self.K, *self._extras().items()]
+        if m.wrap or self.gate:
+            used += [m.state_periods, m.output_periods, self.gate]
+        return hashlib.sha256(_compact(used).encode()).hexdigest()[:16]
 
     def __repr__(self) -> str:
         return f"Policy({self.model}, window={self.window}, hash={self.hash!r})"
@@ -124,6 +144,17 @@ class Policy:
         """The keys that a file has only where they were given."""
         extras = {"M": self._given_M, "prior": self.prior and self.prior._asdict()}
         return {key: value for key, value in extras.items() if value is not None}
+
+    def _format_2_keys(self) -> dict[str, Any]:
+        """Nothing, if a reader of format 1 would run this policy rightly."""
+        m = self.model
+        if not (m.equations or m.signals or m.wrap or self.gate):
+            return {}
+        return {
+            "equations": {key: getattr(m, key) for key in _EQUATIONS} if m.equations else None,
+            **{key: getattr(m, key) for key in _TABLES},
+            "gate": self.gate and self.gate._asdict(),
+        }
 
 
 def _checked_current(given: ArrayLike, A: Array, K: Array) -> Array:
@@ -161,22 +192,25 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _from_document(document: dict[str, Any]) -> Policy:
-    for key in ("model", "operating_point", "training"):
-        if not isinstance(document[key], dict):
-            raise InputError(f"{key!r} must be a JSON object. {_RETRAIN}")
-    matrices = {key: document["model"][key] for key in "ABCD"}
-    point = {f"{key}0": document["operating_point"][key] for key in "xuy"}
-    plain = ("dt", "states", "inputs", "outputs", "columns", "references")
-    arguments = matrices | point | {key: document[key] for key in plain}
+    newer = document["format"] >= 2
+    point = _object(document, "operating_point")
+    arguments = {"x0": point["x"], "u0": point["u"]}
+    if newer and document["equations"] is not None:
+        arguments |= {key: _object(document, "equations")[key] for key in _EQUATIONS}
+    else:
+        arguments |= {key: _object(document, "model")[key] for key in "ABCD"} | {"y0": point["y"]}
+    plain = ("dt", "states", "inputs", "outputs", "columns", "references", *_TABLES * newer)
+    arguments |= {key: document[key] for key in plain}
     if empty := [key for key, value in arguments.items() if value is None]:
         raise InputError(f"{empty[0]!r} is null. {_RETRAIN}")
     policy = Policy(
         Model(**arguments),
         document["K"],
         document["H"],
-        document["training"],
+        _object(document, "training"),
         M=document.get("M"),
-        prior=_record(Prior, document, "prior"),
+        prior=None if document.get("prior") is None else _record(Prior, document, "prior"),
+        gate=_record(Gate, document, "gate") if newer and document["gate"] is not None else None,
     )
     if document["window"] != policy.window:
         stated = f"{document['window']!r:.20}"
@@ -184,10 +218,12 @@ def _from_document(document: dict[str, Any]) -> Policy:
     return policy
 
 
-def _record(kind: Any, document: dict[str, Any], key: str) -> Any:
-    """The named tuple that an optional key holds, or None."""
-    if (fields := document.get(key)) is None:
-        return None
-    if not isinstance(fields, dict):
+def _object(document: dict[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(found := document[key], dict):
         raise InputError(f"{key!r} must be a JSON object. {_RETRAIN}")
-    return kind(*(fields[name] for name in kind._fields))
+    return found
+
+
+def _record(kind: Any, document: dict[str, Any], key: str) -> Any:
+    """The named tuple that a key holds."""
+    return kind(*(_object(document, key)[name] for name in kind._fields))

@@ -1,23 +1,27 @@
 """A policy as one C header."""
 
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qnnobs.runtime import dynamics, prior
 from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.linear import observer_radius, window_of
+from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.gate import OPENING, closing_rate
+from qnnobs.runtime.linear import window_of
+from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.program import Program
 from qnnobs.runtime.templating import render
+from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
+from qnnobs.trainer.export.precision import check_float
 from qnnobs.trainer.replay.gains import trimmed
-from qnnobs.trainer.review import provenance
 
-_TEMPLATE = Path(__file__).parent / "templates" / "observer.h.jinja"
-_USE_DOUBLE = "Export with --type double"
-_ROUNDING = 2.0**-24  # the most by which a float's rounding changes a number, relatively
+_TEMPLATES = Path(__file__).parent / "templates"
 
 
 def c_header(policy: Policy, *, type: str = "float", prefix: str = "obs") -> str:
@@ -39,130 +43,155 @@ def c_header(policy: Policy, *, type: str = "float", prefix: str = "obs") -> str
             "underscores, beginning with a letter"
         )
     if type == "float":
-        _check_float(policy)
-    model, code = policy.model, _Arithmetic(type)
-    K = trimmed(policy.K, model.p)
-    n, m, p, past = model.n, model.m, model.p, window_of(K, model.p) - 1
-    x, u, w, e = (
-        [f"{v}{i}" for i in range(size)] for v, size in zip("xuwe", (n, m, n, p), strict=True)
-    )
-    old_w, old_e = (
-        [f"s->{v}[{i}]" for i in range(past * size)] for v, size in (("w", n), ("e", p))
-    )
-    used = np.vstack([code.rounded(model.B), code.rounded(model.D)]).any(axis=0)
+        check_float(policy)
+    model, code = policy.model, Arithmetic(type, prefix)
+    search = prior.search_for(model, policy.prior)
+    values = {
+        "obs": prefix,
+        "real": f"{prefix}_real",
+        "type": type,
+        "hash": policy.hash,
+        "code": code,
+        "model": model,
+        **_description(model),
+        **_errors(policy, search.sensor, code),
+        **_corrections(policy, code),
+        **_prediction(model, code),
+        **_start(model, search, code),
+        "gate": _gate(policy, code),
+    }
+    values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is spelt
+    for part in ("numbers", "recursion", "start"):
+        values[part] = render(_TEMPLATES / f"{part}.h.jinja", **values).strip()
+    return render(_TEMPLATES / "observer.h.jinja", **values)
 
-    def about(signal: str, offset: float) -> str:
-        return code.sum([(1, signal), (offset, "")])
 
-    return render(
-        _TEMPLATE,
-        obs=prefix,
-        type=type,
-        hash=policy.hash,
-        dt=repr(model.dt),
-        dt_literal=code.literal(model.dt),
-        window=past + 1,
-        names={
-            kind: [_harmless(s) for s in getattr(model, kind)]
-            for kind in ("states", "inputs", "outputs")
+def _description(model: Model) -> dict[str, Any]:
+    """Users' own words, for the opening comment."""
+    periods = dict(zip(model.states, model.state_periods, strict=True))
+    periods |= {n: p for n, p in zip(model.outputs, model.output_periods, strict=True) if p}
+    formulas = [*model.derivatives.values(), *model.measurements.values(), *model.signals.values()]
+    tables: dict[str, Mapping[str, object]] = {
+        "The equations": {f"d {name} / dt": rate for name, rate in model.derivatives.items()}
+        | model.measurements,
+        "Work out these signals yourself, and pass the results": {
+            name: formula
+            for name, formula in model.signals.items()
+            if name in model.inputs + model.outputs
         },
-        inputs={u[j]: about(f"u[{j}]", -model.u0[j]) for j in np.flatnonzero(used)},
-        errors=[
-            code.sum(
-                [
-                    (1, f"y[{i}]"),
-                    (-model.y0[i], ""),
-                    *zip(-model.D[i], u, strict=True),
-                    *zip(-model.C[i], x, strict=True),
-                ]
+        "With": model.parameters | model.constants if formulas else {},
+        "These wrap, with the period": {name: float(p) for name, p in periods.items() if p},
+    }
+    return {
+        "names": {
+            letter: [_harmless(name) for name in names]
+            for letter, names in zip(
+                "uyx", (model.inputs, model.outputs, model.states), strict=True
             )
-            for i in range(p)
-        ],
-        # The newest error comes last, so that the processor can sum the rest while it waits.
-        corrections=[
-            code.sum(_newest_last(zip(row, old_w + e + old_e, strict=True), e)) for row in K
-        ],
-        predictions=[
-            code.sum(
-                [*zip(model.B[i], u, strict=True), *zip(model.A[i], x, strict=True), (1, w[i])]
-            )
-            for i in range(n)
-        ],
-        shifts=[*zip(old_w, w + old_w, strict=False), *zip(old_e, e + old_e, strict=False)][::-1],
-        read_states=[
-            i for i in range(n) if code.rounded(np.vstack([model.A, model.C]))[:, i].any()
-        ],
-        unused_errors=np.flatnonzero(~code.rounded(K[:, -p:]).any(axis=0)),
-        estimates=[about(f"next{i}", model.x0[i]) for i in range(n)],
-        starts=[about(f"x[{i}]", -model.x0[i]) for i in range(n)],
-    )
+        },
+        "tables": {
+            title: [_harmless(f"{name} = {_spaced(value)}") for name, value in table.items()]
+            for title, table in tables.items()
+            if table
+        },
+    }
 
 
-class _Arithmetic:
-    """C expressions in one precision, without the terms that multiply by zero or one."""
-
-    def __init__(self, kind: str) -> None:
-        self._real: Any = np.float32 if kind == "float" else np.float64
-        self._suffix = "f" * (kind == "float")
-
-    def rounded(self, values: Array) -> Array:
-        return values.astype(self._real).astype(np.float64)
-
-    def literal(self, value: float) -> str:
-        """The shortest text that a compiler reads back as exactly this number."""
-        return f"{self._real(value)!s}{self._suffix}"
-
-    def sum(self, terms: Iterable[tuple[float, str]]) -> str:
-        parts = []
-        for factor, name in terms:
-            if size := abs(self._real(factor)):
-                product = [self.literal(float(size))] * bool(size != 1 or not name) + [name] * bool(
-                    name
-                )
-                parts.append(f"{'-' if factor < 0 else '+'} {' * '.join(product)}")
-        length = 4 if len(parts) == 4 else 3
-        lines = [" ".join(parts[i : i + length]) for i in range(0, len(parts), length)]
-        text = "\n            ".join(lines).removeprefix("+ ")
-        return re.sub("^- ", "-", text) or "0"
-
-
-def _newest_last(terms: Iterable[tuple[float, str]], newest: list[str]) -> list[tuple[float, str]]:
-    return sorted(terms, key=lambda term: term[1] in newest)
-
-
-def _harmless(name: str) -> str:
-    """A name that cannot end a comment, continue a line or form a trigraph."""
-    return re.sub(r"[^ -~]|[*?\\]", lambda found: f"<U+{ord(found[0]):04X}>", name)
-
-
-def _check_float(policy: Policy) -> None:
+def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[str, Any]:
     model = policy.model
-    with np.errstate(over="ignore"):
-        A, C, K = map(_Arithmetic("float").rounded, (model.A, model.C, policy.K))
-    radius = observer_radius(A, C, K)
-    if radius >= 1:
-        raise InputError(
-            f"rounded to float, the observer is unstable (radius {radius:.9g}). {_USE_DOUBLE}"
-        )
-    # Each step's rounding lingers for about 1 / (1 - radius) steps.
-    drift = _ROUNDING / (1 - radius)
-    slow = (
-        f"the observer settles so slowly that, in float, it may drift by {drift:.2%}. {_USE_DOUBLE}"
-    )
-    if drift > 1e-2:
-        raise InputError(slow)
-    if drift > 1e-4:
-        warn(slow)
+    limits = dynamics.error_limits(model, code.digits)
+    if code.digits < 53:  # leave a float room for what the gains make of an error
+        gain = max(np.abs(policy.K).max(), np.abs(policy.M).max(), 1)
+        limits = np.minimum(limits, dynamics.LARGEST / 2 ** math.floor(math.log2(gain)))
+    statements, outputs = code.program(sensor) if sensor else ([], [])
+    errors = [f"y[{i}] - {output}" for i, output in enumerate(outputs)] or [
+        code.sum([(1, f"y[{i}]"), (-model.y0[i], ""), *_product(model, -D, -C, code)])
+        for i, (C, D) in enumerate(zip(model.C, model.D, strict=True))
+    ]
+    return {
+        "sensor": statements,
+        "errors": errors,
+        "limits": limits,
+        "needs_u": dynamics.needs_u(model),
+    }
 
-    trained = provenance.read(policy)
-    spans = np.diff(trained.range, axis=0)[0] if trained else np.zeros(model.m + model.p)
-    spans = np.append(spans, np.zeros(model.n))
-    names = (*model.inputs, *model.outputs, *model.states)
-    for name, offset, span in zip(
-        names, np.concatenate([model.u0, model.y0, model.x0]), spans, strict=True
-    ):
-        if (step := float(np.spacing(np.float32(abs(offset))))) > 1e-4 * (span or 1):
-            warn(
-                f"near {offset:g}, a float holds {name!r} only in steps of {step:.2g}, so the "
-                f"estimates lose accuracy. {_USE_DOUBLE}, or measure it from its operating point"
-            )
+
+def _corrections(policy: Policy, code: Arithmetic) -> dict[str, Any]:
+    n, p = policy.model.n, policy.model.p
+    past = window_of(trimmed(np.abs(policy.K) + np.abs(policy.M), p), p) - 1
+    old_w = [f"s->w[{i}]" for i in range((policy.window - 1) * n)]
+    old_e = [f"s->e[{i}]" for i in range((policy.window - 1) * p)]
+    w, e = [f"w[{i}]" for i in range(n)], [f"e[{i}]" for i in range(p)]
+
+    def times_window(row: Array) -> str:
+        # The newest error comes last, so that the processor can sum the rest while it waits.
+        terms = zip(row, old_w + e + old_e, strict=True)
+        return code.sum(sorted(terms, key=lambda term: term[1] in e))
+
+    shifts = [
+        *zip(old_w[: past * n], w + old_w, strict=False),
+        *zip(old_e[: past * p], e + old_e, strict=False),
+    ]
+    return {
+        "window": past + 1,
+        "corrections": [times_window(row) for row in policy.K],
+        "updates": [times_window(row) for row in policy.M],
+        "shifts": shifts[::-1],
+    }
+
+
+def _prediction(model: Model, code: Arithmetic) -> dict[str, Any]:
+    if model.equations:
+        program = dynamics.advance_program(model)
+        statements, results = code.program(program)
+        return {"integration": statements, "predictions": results, "substeps": program.repeats}
+    rows = enumerate(zip(model.A, model.B, strict=True))
+    terms = ([*_product(model, B, A, code), (1, f"w[{i}]")] for i, (A, B) in rows)
+    return {"integration": [], "predictions": [code.sum(row) for row in terms], "substeps": 1}
+
+
+def _product(model: Model, on_u: Array, on_x: Array, code: Arithmetic) -> list[Term]:
+    """The terms of on_u (u - u0) + on_x x."""
+    u = [code.sum([(1, f"u[{j}]"), (-offset, "")]) for j, offset in enumerate(model.u0)]
+    signals = [f"({text})" if " " in text else text for text in u]
+    signals += [f"x[{j}]" for j in range(model.n)]
+    return list(zip([*on_u, *on_x], signals, strict=True))
+
+
+def _start(model: Model, search: prior.Search, code: Arithmetic) -> dict[str, Any]:
+    statements, slopes = code.program(search.slopes) if search.slopes else ([], [])
+    a = [f"a[{j}]" for j in range(model.n)]
+    return {
+        "search": search,
+        "tries": prior.TRIES,
+        "slack": prior.SLACK,
+        "largest": dynamics.LARGEST,
+        "likely_states": [
+            code.sum([(offset, ""), *zip(row, a, strict=True)])
+            for offset, row in zip(search.mean - model.x0, search.root, strict=True)
+        ],
+        "slope_statements": statements,
+        "slopes": slopes or (model.C @ search.root / search.unit[:, None]).ravel(),
+    }
+
+
+def _gate(policy: Policy, code: Arithmetic) -> dict[str, Any] | None:
+    if policy.gate is None:
+        return None
+    return {
+        "thresholds": list(map(code.literal, np.minimum(policy.gate.threshold, dynamics.LARGEST))),
+        "patience": policy.gate.patience,
+        "opening": code.literal(OPENING),
+        "closing": code.literal(closing_rate(policy.spectral_radius)),
+    }
+
+
+def _spaced(formula: object) -> str:
+    """On one line, and with no star beside a slash or another star."""
+    return " ".join(str(formula).replace("**", "^").replace("*", " * ").split())
+
+
+def _harmless(text: str) -> str:
+    """Text that cannot end a comment, continue a line or form a trigraph."""
+    risky = r"[^ -~]|[?\\]|(?<! )\*|\*(?! )"
+    return re.sub(risky, lambda found: f"<U+{ord(found[0]):04X}>", text)

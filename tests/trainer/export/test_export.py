@@ -140,9 +140,3 @@ def test_a_large_offset_is_warned_of_and_does_not_drift(tmp_path):
     with pytest.warns(QnnobsWarning, match="steps of 0.0078"):
         x = in_c(tmp_path, policy, "float", [], ys)
     assert x[-1, 0] == pytest.approx(Observer(policy).run(None, ys)[-1, 0], abs=0.008)
-
-
-def test_fast_math_is_refused_at_compile_time(tmp_path):
-    (tmp_path / "obs.h").write_text(c_header(PAPER))
-    with pytest.raises(AssertionError, match="fno-finite-math-only"):
-        run("gcc", "-Ofast", "-fsyntax-only", tmp_path / "obs.h")

@@ -1,0 +1,96 @@
+"""A model as the observer runs it, in Python and in C alike: about the operating point."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qnnobs.runtime import integrators
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.expressions import Expression
+from qnnobs.runtime.model import Model
+from qnnobs.runtime.program import Builder, Operand, Program, Variable, variables
+
+LARGEST = 2.0**100  # about 1e30. No reading or state is larger, and a float has room above it
+
+
+def is_nonlinear(model: Model) -> bool:
+    """Whether an observer must run the model's equations, since its matrices would not do."""
+    return model.equations is not None and not model.equations.is_linear
+
+
+def error_limits(model: Model, digits: int = 53) -> Array:
+    """The size (p,) from which an output's error is no number, with `digits` bits of precision.
+
+    A wrapped error is one no longer when it has no digits left for the part of a turn.
+    """
+    periods = model.output_periods
+    return np.where(periods > 0, np.minimum(periods * 2.0 ** (digits - 3), LARGEST), LARGEST)
+
+
+def advance_program(model: Model) -> Program:
+    """x[k+1] - x0, from x[k|k] - x0 and u[k], by the model's integrator.
+
+    Summing the steps about x0 keeps those that a float would lose beside a large x0.
+    """
+    assert model.equations
+    builder, (method, count) = _Guarded(), model.equations.integrator
+    trees = model.equations.derivatives
+
+    def rates(x: Sequence[Operand]) -> list[Operand]:
+        return builder.about_operating_point(model, trees, x)
+
+    x = integrators.substep(builder, method, rates, variables("x", model.n), model.dt / count)
+    return builder.finish(x, count)
+
+
+def sensor_program(model: Model) -> Program | None:
+    """y, from x - x0 and u; or None where the model's C and D say the same."""
+    if not model.equations:
+        return None
+    builder, x = _Guarded(), variables("x", model.n)
+    program = builder.finish(builder.about_operating_point(model, model.equations.measurements, x))
+    return None if program.is_affine() else program
+
+
+def needs_u(model: Model) -> bool:
+    """Whether the outputs depend on the inputs."""
+    if sensor := sensor_program(model):
+        return any(variable.array == "u" for variable in arguments_of(sensor))
+    return bool(model.D.any())
+
+
+def arguments_of(program: Program) -> set[Variable]:
+    """The entries of x and u that a program reads."""
+    operands = (*program.results, *(v for step in program.steps for v in step.operands))
+    return {v for v in operands if isinstance(v, Variable) and v.array != "t"}
+
+
+def output_error(model: Model, sensor: Program | None, x: Array, u: Array, y: Array) -> Array:
+    """y - h(x, u), not yet wrapped, for x (n,), u (m,), y (p,) and the `sensor_program`."""
+    if sensor:
+        return y - sensor.run(x - model.x0, u)
+    return y - model.y0 - model.C @ (x - model.x0) - model.D @ (u - model.u0)
+
+
+class _Guarded(Builder):
+    """Takes a root or an inverse sine at the edge of its domain, when the estimate strays past.
+
+    An empty tank's estimated level dips below zero, and its outflow should then be none.
+    """
+
+    def apply(self, operation: str, *operands: Operand) -> Operand:
+        first, last = operands[0], operands[-1]
+        root = operation == "pow" and isinstance(last, float) and last > 0.0 != last % 1
+        if operation == "sqrt" or (root and last != 0.5):
+            first = super().apply("max", first, 0.0)
+        elif operation in ("asin", "acos"):
+            first = super().apply("min", super().apply("max", first, -1.0), 1.0)
+        return super().apply(operation, first, *operands[1:])
+
+    def about_operating_point(
+        self, model: Model, trees: Sequence[Expression], x: Sequence[Operand]
+    ) -> list[Operand]:
+        states = [self.apply("add", *pair) for pair in zip(x, model.x0.tolist(), strict=True)]
+        signals = zip(model.states + model.inputs, states + variables("u", model.m), strict=True)
+        scope = {**model.constants, **model.parameters, **dict(signals)}
+        return [self.expression(tree, scope) for tree in trees]

@@ -1,0 +1,102 @@
+"""Numbers, sums and programs, spelt in C."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.program import Operand, Program, Variable
+
+USE_DOUBLE = "Export with --type double"
+# The header defines these itself. Any other function comes from math.h.
+OWN_FUNCTIONS = frozenset(("sin", "cos", "tan", "abs", "sign", "min", "max"))
+OPERATORS = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
+
+Term = tuple[float, str]  # a factor, and what it multiplies; "" for a constant
+
+
+class Arithmetic:
+    """C in one precision, without the terms that multiply by zero or one.
+
+    Attributes:
+        digits: the bits of precision.
+        functions: those that the programs spelt so far have called.
+    """
+
+    def __init__(self, kind: str, prefix: str = "") -> None:
+        self._real: Any = np.float32 if kind == "float" else np.float64
+        self._suffix, self._prefix = "f" * (kind == "float"), prefix
+        self.digits: int = np.finfo(self._real).nmant + 1
+        self.functions: set[str] = set()
+
+    def rounded(self, values: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return values.astype(self._real).astype(np.float64)
+
+    def literal(self, value: float) -> str:
+        """The shortest text that a compiler reads back as exactly this number."""
+        if not np.isfinite(self.rounded(np.array(value))):
+            raise InputError(f"the policy holds {value:g}, too large for a float. {USE_DOUBLE}")
+        return f"{self._real(value)!s}{self._suffix}"
+
+    def bits(self, value: float) -> str:
+        """A positive number's bits, as an integer. These compare as the numbers do."""
+        bits = int.from_bytes(np.array(value, np.dtype(self._real).newbyteorder(">")).tobytes())
+        return f"0x{bits:X}U{'L' if self._suffix else 'LL'}"
+
+    def sum(self, terms: Iterable[Term]) -> str:
+        parts = []
+        for factor, name in terms:
+            if size := abs(float(self.rounded(np.array(factor)))):
+                number = [] if size == 1 and name else [self.literal(abs(factor))]
+                parts.append(f"{'+-'[int(factor < 0)]} {' * '.join(filter(None, [*number, name]))}")
+        length = 4 if len(parts) == 4 else 3
+        lines = [" ".join(parts[i : i + length]) for i in range(0, len(parts), length)]
+        text = "\n            ".join(lines).removeprefix("+ ")
+        return re.sub("^- ", "-", text) or "0"
+
+    def shortest(self, value: str, period: float) -> str:
+        """`value` less whole periods; or itself, for a period of zero."""
+        if not period:
+            return value
+        return f"{self._prefix}_wrap_({value}, {self.literal(period)}, {self.literal(1 / period)})"
+
+    def program(self, program: Program) -> tuple[Sequence[str], Sequence[str]]:
+        """One pass, which reads x[] and u[]: its statements, and then its results."""
+        statements = []
+        for i, (operation, operands) in enumerate(program.steps):
+            given = list(map(self._operand, operands))
+            if operation in OPERATORS:
+                value = OPERATORS[operation].format(*given)
+            else:
+                self.functions.add(operation)
+                own = operation in OWN_FUNCTIONS
+                name = f"{self._prefix}_{operation}_" if own else operation + self._suffix
+                value = f"{name}({', '.join(given)})"
+            statements.append(f"const {self._prefix}_real t{i} = {value};")
+        return statements, list(map(self._operand, program.results))
+
+    def sine_series(self) -> list[str]:
+        """c, highest power first, for sin r = r + r^3 (c[-1] + r^2 (c[-2] + ...)) to pi/2."""
+        if self._suffix:  # the least largest relative error, 6e-9
+            series = [-0.166666595211, 0.00833306542835, -0.000198095388478, 2.60563084864e-06]
+        else:  # Taylor's
+            series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
+        return [self.literal(factor) for factor in reversed(series)]
+
+    def pi_parts(self) -> list[str]:
+        """Pi as a sum, whose first part is so short that a multiple of it is exact."""
+        first = 3.140625 if self._suffix else math.floor(math.pi * 2**24) / 2**24
+        # sin(math.pi) is what math.pi lacks of pi.
+        return [self.literal(first), self.literal(math.pi - first + 1.2246467991473532e-16)]
+
+    def _operand(self, operand: Operand) -> str:
+        if isinstance(operand, Variable):
+            array, place = operand
+            return f"t{place}" if array == "t" else f"{array}[{place}]"
+        text = self.literal(operand)
+        return f"({text})" if text.startswith("-") else text

@@ -1,0 +1,93 @@
+"""What rounding to float would cost a policy."""
+
+import numpy as np
+
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.errors import InputError, warn
+from qnnobs.runtime.linear import observer_radius
+from qnnobs.runtime.policy import Policy
+from qnnobs.trainer.export.arithmetic import USE_DOUBLE, Arithmetic
+from qnnobs.trainer.review import provenance
+
+_ROUNDING = 2.0**-24  # the most by which a float's rounding changes a number, relatively
+_NOTICEABLE = 0.02  # of an output's error: a float's steps then begin to add to it
+
+
+def check_float(policy: Policy) -> None:
+    """Raise InputError if the observer would be unstable or drift by 1 %. Warn of lesser losses."""
+    _check_drift(policy)
+    trained = provenance.read(policy)
+    _check_operating_point(policy, trained)
+    if trained:
+        _check_growth(policy, trained)
+
+
+def _check_drift(policy: Policy) -> None:
+    model = policy.model
+    A, C, K = map(Arithmetic("float").rounded, (model.A, model.C, policy.K))
+    radius = observer_radius(A, C, K, current=model.equations is not None)
+    if radius >= 1:
+        raise InputError(
+            f"rounded to float, the observer is unstable (radius {radius:.9g}). {USE_DOUBLE}"
+        )
+    # Each step's rounding lingers for about 1 / (1 - radius) steps.
+    drift = _ROUNDING / (1 - radius)
+    slow = (
+        f"the observer settles so slowly that, in float, it may drift by {drift:.2%}. {USE_DOUBLE}"
+    )
+    if drift > 1e-2:
+        raise InputError(slow)
+    if drift > 1e-4:
+        warn(slow)
+
+
+def _check_operating_point(policy: Policy, trained: provenance.Provenance | None) -> None:
+    model = policy.model
+    spans = np.diff(trained.range, axis=0)[0] if trained else np.zeros(model.m + model.p)
+    spans = np.append(spans, np.zeros(model.n))
+    names = (*model.inputs, *model.outputs, *model.states)
+    for name, offset, span in zip(
+        names, np.concatenate([model.u0, model.y0, model.x0]), spans, strict=True
+    ):
+        if (step := _float_step(offset)) > 1e-4 * (span or 1):
+            warn(
+                f"near {offset:g}, a float holds {name!r} only in steps of {step:.2g}, so the "
+                f"estimates lose accuracy. {USE_DOUBLE}, or measure it from its operating point"
+            )
+
+
+def _check_growth(policy: Policy, trained: provenance.Provenance) -> None:
+    """Warn of a state that nothing pulls back, if in training it ran one way or was far out."""
+    model = policy.model
+    inputs, outputs = np.hsplit(trained.range, [model.m])
+    free = np.isclose(model.A, np.eye(model.n), rtol=0, atol=1e-12).all(axis=0)
+    travel = _least_drift(policy, inputs) * trained.settings.get("rows", 0)
+    for j in np.flatnonzero(free & (model.state_periods == 0)):
+        for i in np.flatnonzero(model.C[:, j]):
+            low, high = outputs[:, i]
+            large = _float_step(max(-low, high)) > _NOTICEABLE * trained.error[i]
+            if large or abs(model.C[i, j]) * travel[j] > (high - low) / 4 > 0:
+                warn(
+                    f"{model.states[j]!r} can grow without bound, and in training "
+                    f"{model.outputs[i]!r} spanned {low:.6g} to {high:.6g}. A float loses accuracy "
+                    "as it grows. If it comes round again, give the period of both under [wrap] "
+                    f"and train again. If not: {USE_DOUBLE.lower()}"
+                )
+                break
+
+
+def _least_drift(policy: Policy, inputs: Array) -> Array:
+    """How far the mean state (n,) surely moves in a sample, for inputs in a range (2, m)."""
+    model = policy.model
+    if policy.prior is None:
+        return np.zeros(model.n)
+    mean, u = policy.prior.mean, inputs.mean(axis=0)
+    if model.equations:
+        drift = model.equations.advance(mean, u) - mean
+    else:
+        drift = (model.A - np.eye(model.n)) @ (mean - model.x0) + model.B @ (u - model.u0)
+    return np.asarray(np.abs(drift) - np.abs(model.B) @ (inputs[1] - u))
+
+
+def _float_step(value: float) -> float:
+    return float(np.spacing(np.float32(min(abs(value), 1e38))))
