@@ -9,6 +9,8 @@ from qnnobs.hil import wire
 from qnnobs.hil.plants import Rig
 from qnnobs.hil.wire import Kind, Message
 from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.model import Model
+from qnnobs.runtime.sources import marked
 from qnnobs.runtime.text import csv_row
 
 _WATCHDOG = 0.25  # seconds, or five samples, without a reply before the output is zeroed
@@ -29,13 +31,20 @@ class Faults:
 
 
 class Device:
-    """`receive` and `tick` return the bytes that it sends. `counts` says what befell them."""
+    """`receive` and `tick` return the bytes that it sends. `counts` says what befell them.
 
-    def __init__(self, rig: Rig, protocol: str, faults: Faults, seed: int = 0) -> None:
+    It has no raw columns. So where the reader's `model` has [signals], its text is labelled as
+    finished.
+    """
+
+    def __init__(
+        self, rig: Rig, protocol: str, faults: Faults, seed: int = 0, model: Model | None = None
+    ) -> None:
         self.dt, self.streaming, self.counts = rig.dt, protocol == "text", Counter[str]()
         self._rig, self._text, self._faults = rig, protocol == "text", faults
         self._decoder, self._random = wire.Decoder(), random.Random(seed)
         self._sequence = self._ticks = self._unanswered = 0
+        self._labels = _labels(model) if model and (model.m, model.p) == (rig.m, rig.p) else []
         self._answered = True
         self._command: tuple[float, ...] | None = None
 
@@ -49,7 +58,10 @@ class Device:
             self._zero()
         u, y = self._rig.sample(self._command)
         time = self._ticks * self.dt
-        if self._text:
+        if self._text and self._labels:
+            pairs = zip(self._labels, (round(time, 9), *map(float, u + y)), strict=True)
+            data = ",".join(f"{label}:{value!r}" for label, value in pairs).encode() + b"\n"
+        elif self._text:
             data = csv_row(time, map(float, u + y)).encode()
         else:
             head = wire.SAMPLE.pack(round(time * 1e6) % wire.WRAP, self._answered)
@@ -97,3 +109,10 @@ class Device:
             return data[:at] + bytes([data[at] ^ self._random.randrange(1, 256)]) + data[at + 1 :]
         at = self._random.randrange(1, len(data) - 1)
         return data[:at] + data[at + 1 :]
+
+
+def _labels(model: Model) -> list[str]:
+    signals = (*model.inputs, *model.outputs)
+    if not model.formulas.keys() & signals:
+        return []
+    return ["time", *(marked(name) if name in model.formulas else name for name in signals)]

@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
+from ctypes import c_double
 from dataclasses import dataclass, fields
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from qnnobs.hil.excitation import excitation
 from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.errors import InputError, warn
+from qnnobs.runtime.integrators import Integrator
 from qnnobs.runtime.linear import spectral_radius
 from qnnobs.runtime.model import Model
+from qnnobs.runtime.native import entry_points
+from qnnobs.runtime.wrapping import shortest
 
 _MAX_STEP = 0.002  # seconds of Runge-Kutta, for an error near 1e-10 a second
+_FINER = 16  # RK4 steps for each step of a model's own integrator
 
 
 class Plant(Protocol):
@@ -64,18 +69,9 @@ class LinearPlant:
 
     def __init__(self, model: Model) -> None:
         self._model, self.x = model, model.x0.tolist()
-        self._feedback = np.zeros((model.m, model.n))
-        if spectral_radius(model.A) > 1:
-            from scipy.linalg import solve_discrete_are  # slow to import
-
-            A, B, R = model.A, model.B, np.eye(model.m)
-            try:
-                P = solve_discrete_are(A, B, np.eye(model.n), R)
-            except ValueError:
-                raise InputError(
-                    "no input can hold this unstable model up. Check A and B"
-                ) from None
-            self._feedback = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if (feedback := _holding_gain(model.A, model.B)) is None:
+            raise InputError("no input can hold this unstable model up. Check A and B")
+        self._feedback = feedback
 
     def resting_input(self) -> Sequence[float]:
         return list(self._model.u0 - self._feedback @ (self.x - self._model.x0))
@@ -87,6 +83,67 @@ class LinearPlant:
     def advance(self, u: Sequence[float]) -> None:
         m = self._model
         self.x = list(m.x0 + m.A @ (self.x - m.x0) + m.B @ (u - m.u0))
+
+
+class NonlinearPlant:
+    """A model's equations taken as the truth, under a much finer integrator than its own.
+
+    An unstable operating point is held by state feedback where it can be. Otherwise the rig goes
+    where it will, as round a limit cycle.
+    """
+
+    def __init__(self, model: Model) -> None:
+        assert model.equations and model.integrator
+        fine = model.equations.integrated_by(Integrator("rk4", _FINER * model.integrator.substeps))
+        self._model, self.x = model, model.x0.tolist()
+        self._advance, self._measure = entry_points(fine)
+        feedback = _holding_gain(*fine.jacobians(model.x0, model.u0)[:2])
+        self._feedback = np.zeros((model.m, model.n)) if feedback is None else feedback
+        self._warned = False
+
+    def resting_input(self) -> Sequence[float]:
+        m = self._model
+        return list(m.u0 - self._feedback @ shortest(self.x - m.x0, m.state_periods))
+
+    def output(self, u: Sequence[float]) -> Sequence[float]:
+        return self._call(self._measure, u, self._model.p)
+
+    def advance(self, u: Sequence[float]) -> None:
+        x = self._call(self._advance, u, self._model.n)
+        if all(map(math.isfinite, x)):
+            self.x = x
+        elif not self._warned:
+            self._warned = True
+            warn(
+                "the simulated rig has left the range in which its equations hold, and stands "
+                "still while it would. Lower --amplitude, or check [operating_point]"
+            )
+
+    def _call(self, function: Any, u: Sequence[float], size: int) -> list[float]:
+        given = (self.x, u, self._model.parameters.values())
+        out = (c_double * size)()
+        function.ctypes(*((c_double * len(values))(*values) for values in given), out)
+        return list(out)
+
+
+def _holding_gain(A: Array, B: Array) -> Array | None:
+    """F such that u = -F x is stable: zero if A does not grow, and None if no input can help."""
+    n, m = B.shape
+    if spectral_radius(A) <= 1 + 1e-12:
+        return np.zeros((m, n))
+    from scipy.linalg import solve_discrete_are  # slow to import
+
+    try:
+        P = solve_discrete_are(A, B, np.eye(n), np.eye(m))
+    except ValueError:
+        return None
+    return np.linalg.solve(np.eye(m) + B.T @ P @ B, B.T @ P @ A)
+
+
+def _plant_of(model: Model) -> Plant:
+    if model.equations and not model.equations.is_linear:
+        return NonlinearPlant(model)
+    return LinearPlant(model.linearised())
 
 
 @dataclass(frozen=True)
@@ -123,19 +180,23 @@ _RANGES = {
 
 
 class Rig:
-    """A plant with its own input and a noisy, quantised sensor: the pendulum, or else `model`."""
+    """A plant with its own input and a noisy, quantised sensor: the pendulum, or else `model`.
+
+    An output that the model wraps is kept within half a period of its operating point.
+    """
 
     def __init__(self, scenario: Scenario, model: Model | None = None) -> None:
         s = self._scenario = scenario
         self.dt, self.m, self.p = (model.dt, model.m, model.p) if model else (s.dt, 1, 1)
         self.plant: Plant = (
-            LinearPlant(model)
+            _plant_of(model)
             if model
             else Pendulum(s.dt, (s.angle, 0.0), s.sensor, s.stiffness, s.damping)
         )
         kind, bandwidth = s.input if s.amplitude else "none", None if model else min(1, 0.5 / s.dt)
         self._inputs = excitation(kind, s.amplitude or 1, self.dt, self.m, bandwidth, s.seed)
         self._rng = np.random.default_rng([s.seed, 1])
+        self._wrapping = model if model and model.output_periods.any() else None
 
     def sample(self, command: Sequence[float] | None = None) -> tuple[list[float], list[float]]:
         """Measure y[k], hold u[k] for a sample, and return both. `command` overrides u[k]."""
@@ -147,7 +208,11 @@ class Rig:
         )
         y = [value + s.noise * self._rng.standard_normal() for value in self.plant.output(u)]
         self.plant.advance(u)
-        return u, [float(np.rint(value / s.quantum)) * s.quantum for value in y] if s.quantum else y
+        if s.quantum:
+            y = [float(np.rint(value / s.quantum)) * s.quantum for value in y]
+        if model := self._wrapping:
+            y = (model.y0 + shortest(y - model.y0, model.output_periods)).tolist()
+        return u, y
 
 
 def simulate(

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from qnnobs.runtime import sources
+from qnnobs.runtime.columns import Column
 from qnnobs.runtime.errors import RunError
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.text import csv_header, csv_row
@@ -18,16 +20,8 @@ class Recorder:
 
     def __init__(self, path: Path, model: Model, with_estimates: bool) -> None:
         self.path, self.rows = path, 0
-        names = ["time", *model.inputs, *model.outputs]
-        # So that the plant file's [columns] find the signals here just as in the user's own logs.
-        if any(column in names and column != name for name, column in model.columns.items()):
-            names = [
-                c if isinstance(c := model.columns.get(n), str) and n != "time" else n
-                for n in names
-            ]
-        places = [model.columns.get(name) for name in ("time", *model.inputs, *model.outputs)]
-        self._order = _arranged([*places, *[None] * (model.n * with_estimates)])
-        names += [f"{state}_estimate" for state in model.states] * with_estimates
+        names, places = _columns(model, with_estimates)
+        self._order = _arranged(places)
         self._header = csv_header(
             f"unused{i + 1}" if j is None else names[j] for i, j in enumerate(self._order)
         )
@@ -75,6 +69,21 @@ class Recorder:
         finally:
             self._size += written
             self.rows += max(data.count(b"\n", 0, written) - bool(header), 0)
+
+
+def _columns(model: Model, with_estimates: bool) -> tuple[list[str], list[Column | None]]:
+    """The header and the stated column of each value, such that the same plant file reads them."""
+    signals = ["time", *model.inputs, *model.outputs]
+    stated = {name: model.columns.get(name) for name in signals if name not in model.formulas}
+    headers = list(signals)
+    if any(column in signals and column != name for name, column in stated.items()):
+        headers[1:] = [c if isinstance(c := stated.get(n), str) else n for n in signals[1:]]
+    estimates = [f"{state}_estimate" for state in model.states] * with_estimates
+    headers = [
+        sources.marked(name) if sources.needs_mark(model, name, headers + estimates) else header
+        for name, header in zip(signals, headers, strict=True)
+    ]
+    return headers + estimates, [*map(stated.get, signals), *[None] * len(estimates)]
 
 
 def _arranged(places: Sequence[object]) -> list[int | None]:

@@ -46,7 +46,7 @@ class SimulatedPort:
                     f"{key}={text} in {url} is not a number like {group[key]}"
                 ) from None
         self.device = Device(
-            Rig(Scenario(**scenario)), protocol, Faults(**faults), scenario["seed"]
+            Rig(Scenario(**scenario)), protocol, Faults(**faults), scenario["seed"], model
         )
         self.realtime, self._inbox, self._due = bool(pace["realtime"]), b"", 0.0
 

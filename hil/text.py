@@ -4,9 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from qnnobs.hil.boardclock import BoardClock
 from qnnobs.hil.link import Sample
-from qnnobs.runtime import columns, lines
+from qnnobs.runtime import columns, lines, sources
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import MAX_LINE_LENGTH
 from qnnobs.runtime.model import Model
@@ -23,7 +25,8 @@ class _Line(NamedTuple):
 class _Format(NamedTuple):
     shape: tuple[str, ...]
     time: int | None
-    signals: list[int]
+    signals: list[sources.Source]
+    used: list[int]  # the columns of each signal in turn, and then the time's
     scale: float | None  # seconds to a count of the time, if the header says
 
 
@@ -103,12 +106,14 @@ class TextLink:
 
     def _matched(self, line: _Line, names: list[str]) -> _Format:
         units = [columns.split_unit(name)[1] for name in names]
-        time, signals = columns.locate(self._model, names, units)
+        time, signals = sources.locate(self._model, names, units)
         scale = None if time is None else columns.stated_time_scale(names[time], units[time])
-        return _Format(line.shape, time, signals, scale)
+        used = [column for source in signals.values() for column in source.places]
+        used += [] if time is None else [time]
+        return _Format(line.shape, time, list(signals.values()), used, scale)
 
     def _read(self, line: _Line, form: _Format) -> list[Sample]:
-        used = form.signals if form.time is None else [*form.signals, form.time]
+        used = form.used
         if line.labelled and not set(form.shape) <= set(lines.DELIMITERS):
             by_label = dict(zip(line.shape, line.cells, strict=True))
             cells = [by_label.get(form.shape[i], "absent") for i in used]
@@ -126,7 +131,18 @@ class TextLink:
             return []
         (time, lost, restarted), m = tick, self._model.m
         corrupt, self._damaged = min(lost, self._damaged), 0
+        values = _worked_out(form.signals, values)
         return [Sample(time, values[:m], values[m:], 0, lost, corrupt, restarted)]
+
+
+def _worked_out(signals: list[sources.Source], values: list[float]) -> list[float]:
+    rest = iter(values)
+    return [
+        float(source.of(np.array([next(rest) for _ in source.places])))
+        if source.formula
+        else next(rest)
+        for source in signals
+    ]
 
 
 def _parsed(text: str) -> _Line:

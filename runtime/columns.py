@@ -1,12 +1,13 @@
-"""Matching a model's signals to the columns of a log or a serial stream."""
+"""Matching names to the columns of a log or a serial stream."""
 
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
 from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.model import Column, Model
 from qnnobs.runtime.text import printable
+
+Column = str | int  # header text, or a position counted from 1
 
 TIME_UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
@@ -91,8 +92,7 @@ def find(name: str, column: Column | None, headers: Sequence[str]) -> int | None
     if isinstance(column, int):
         return column - 1 if column <= len(headers) else None
     for wanted in filter(None, (column, name)):
-        key = folded(wanted)
-        fits = [i for i, h in enumerate(headers) if key in (folded(h), folded(split_unit(h)[0]))]
+        fits = fitting(wanted, headers)
         exact = [i for i in fits if headers[i] == wanted]
         if len(fits) > 1 and len(exact) != 1:
             raise InputError(
@@ -110,42 +110,13 @@ def find(name: str, column: Column | None, headers: Sequence[str]) -> int | None
     return None
 
 
-def locate(
-    model: Model, headers: Sequence[str], units: Sequence[str]
-) -> tuple[int | None, list[int]]:
-    """The time's column, if any, and the column of each input and output.
-
-    Columns that have no headers are time, inputs, outputs; or inputs, outputs if there are only
-    that many. Raises InputError if a signal is absent or ambiguous.
-    """
-    signals, named = (*model.inputs, *model.outputs), any(headers)
-    timed = len(headers) > len(signals)
-    where: list[int] = []
-    for place, name in enumerate(signals):
-        column = model.columns.get(name)
-        if not named and not isinstance(column, int):
-            column = place + 1 + timed
-        if (index := find(name, column, headers)) is None:
-            raise _absent(name, column, headers)
-        if index in where:
-            raise InputError(
-                f"{name!r} and {signals[where.index(index)]!r} would both be read from column "
-                f"{index + 1}. Give each its own under [columns] in the plant file"
-            )
-        where.append(index)
-
-    column = model.columns.get("time")
-    if isinstance(column, int) or (named and column):
-        if (time := find("time", column, headers)) is None:
-            raise _absent("time", column, headers)
-    elif named:
-        time = find_time(headers, units, where)
-    else:
-        time = 0 if 0 not in where else None
-    return time, where
+def fitting(name: str, headers: Sequence[str]) -> list[int]:
+    """The headers that are `name`, whatever their case, spacing or trailing unit."""
+    key = folded(name)
+    return [i for i, h in enumerate(headers) if h and key in (folded(h), folded(split_unit(h)[0]))]
 
 
-def _absent(name: str, column: Column | None, headers: Sequence[str]) -> InputError:
+def absent(name: str, column: Column | None, headers: Sequence[str]) -> InputError:
     wanted = f"{name!r}" + (f" (column {column!r})" if column else "")
     return InputError(
         f"no column for {wanted}. The columns are: {listing(headers)}. "

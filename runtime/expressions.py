@@ -64,8 +64,8 @@ _OTHER_SYMBOLS = {
 def parse(text: object, resolve: Callable[[str], str] = str) -> Expression:
     """The tree of a formula, or of a bare number.
 
-    `resolve` is given each name but pi, in its `plain` form. It returns the name for the tree, or
-    raises InputError. Any mistake is raised as InputError, with its place in the text.
+    `resolve` is given each name but pi. It returns the name for the tree, or raises InputError.
+    Any mistake is raised as InputError, with its place in the text.
     """
     if not isinstance(text, str):
         if isinstance(text, bool) or not isinstance(text, int | float):
@@ -174,7 +174,7 @@ class _Parser:
     def _name(self, token: _Token) -> Expression:
         name = plain(token.text)
         try:
-            return math.pi if name in PI else self._resolve(name)
+            return math.pi if name in PI else self._resolve(token.text)
         except InputError as error:
             problem = f"{name} is a function. Write {name}(...)" if name in FUNCTIONS else error
             raise self._mistake(token, str(problem)) from None

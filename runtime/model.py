@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime import integrators, limits, plantfile, tables, wrapping
-from qnnobs.runtime.arrays import Array, finite, matrix, numbers, scalar, vector, weight
+from qnnobs.runtime import checks, integrators, limits, plantfile, systems, tables, wrapping
+from qnnobs.runtime.arrays import Array, matrix, numbers, scalar
+from qnnobs.runtime.columns import Column
 from qnnobs.runtime.equations import ELSEWHERE, Equations
 from qnnobs.runtime.errors import InputError, located
 from qnnobs.runtime.files import FilePath
@@ -16,9 +17,6 @@ from qnnobs.runtime.integrators import Integrator
 from qnnobs.runtime.linear import STABLE_RADIUS, observability, observer_radius, zero_order_hold
 from qnnobs.runtime.signals import Signal
 from qnnobs.runtime.tables import Formula
-from qnnobs.runtime.text import suggestion
-
-Column = str | int  # header text, or a position counted from 1
 
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
 _MATRICES = ("A", "B", "C", "D", "y0")
@@ -93,10 +91,11 @@ class Model:
         signals: Mapping[str, Formula] | None = None,
         wrap: Mapping[str, Formula] | None = None,
     ) -> None:
-        self.dt = scalar("dt", dt)
+        self.constants = tables.values("constants", constants, limits.MAX_CONSTANTS, None)
+        self.dt = scalar("dt", self._worked_out("dt", dt))
         if not 1e-12 <= self.dt <= 1e12:
             raise InputError(f"dt is {dt}. Give the sample time in seconds, above zero")
-        self.constants = tables.values("constants", constants, limits.MAX_CONSTANTS, None)
+        x0, u0, y0 = (self._worked_out("[operating_point]", point) for point in (x0, u0, y0))
         self.parameters = tables.values(
             "parameters", parameters, limits.MAX_PARAMETERS, self.constants
         )
@@ -117,20 +116,22 @@ class Model:
         else:
             if A is None or C is None:
                 raise InputError("give the matrices A and C, or derivatives and measurements")
-            self._name(*_default_names(A, B, C, states, inputs, outputs))
+            self._name(*checks.default_names(A, B, C, states, inputs, outputs))
             self._take_matrices(A, B, C, D, continuous)
-            self.x0, self.u0 = _point("x", x0, np.zeros(self.n)), _point("u", u0, np.zeros(self.m))
-            self.y0 = _point("y", y0, self.C @ self.x0 + self.D @ self.u0)
+            self.x0, self.u0 = (
+                checks.point("x", x0, np.zeros(self.n)),
+                checks.point("u", u0, np.zeros(self.m)),
+            )
+            self.y0 = checks.point("y", y0, self.C @ self.x0 + self.D @ self.u0)
         self._check_observable()
 
-        self.Q = _cost("Q", Q, self.p, "outputs", definite=False)
-        self.R = _cost("R", R, self.n, "states", definite=True)
+        self.Q = checks.cost("Q", Q, self.p, "outputs", definite=False)
+        self.R = checks.cost("R", R, self.n, "states", definite=True)
         self.gamma = None if gamma is None else scalar("gamma", gamma)
         if self.gamma is not None and not 0 <= self.gamma < 1:
             raise InputError(f"gamma is {gamma}. It must be in [0, 1); 0.9 suits most rigs")
         self.start = None if start is None else self._stabilising(start)
         self._take_sources(columns, references, signals)
-
         self._take_wrap(wrap)
 
     @classmethod
@@ -146,30 +147,7 @@ class Model:
         A continuous system needs `dt`. `settings` are the other arguments of Model.
         Raises InputError as Model does, and if `dt` contradicts a discrete system's own.
         """
-        try:
-            system = system.to_ss() if hasattr(system, "to_ss") else system
-        except (ValueError, TypeError, NotImplementedError) as error:
-            raise InputError(
-                f"this system has no state-space form ({error!s:.100}). Pass a state-space system, "
-                "whose states are the ones that you want estimated"
-            ) from None
-        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
-            raise InputError("this is not a linear system. Pass a python-control or scipy one")
-        if system.dt is None and hasattr(system, "isctime"):  # scipy's None means continuous
-            raise InputError(
-                "the system's dt is None, so it could be continuous or discrete. "
-                "Build it with dt=0 if it is continuous, or else with its sample time"
-            )
-        if system.dt and system.dt is not True:  # True stands for discrete at an unstated rate
-            if dt is not None and not np.isclose(dt, system.dt, rtol=1e-9, atol=0):
-                raise InputError(f"dt is {dt}, but the system's is {system.dt}. Leave dt out")
-            dt = system.dt
-        if dt is None:
-            raise InputError("the system has no sample time. Pass dt, in seconds")
-        for kind in ("state", "input", "output"):
-            settings.setdefault(f"{kind}s", getattr(system, f"{kind}_labels", None))
-        matrices = (system.A, system.B, system.C, system.D)
-        return cls(*matrices, dt=dt, continuous=not system.dt, **settings)
+        return cls(**(systems.read(system, dt) | settings))
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, such as `model.replace(gamma=0.6)`.
@@ -182,13 +160,11 @@ class Model:
             kept["integrator"] = None
         rewritten = changes.keys() & {"derivatives", "measurements", "constants"}
         if "parameters" in changes and not rewritten:
-            changes["parameters"] = self.parameters | tables.table(
-                "parameters", changes["parameters"]
-            )
+            new = tables.table("parameters", changes["parameters"], self.parameters)
+            changes["parameters"] = self.parameters | new
         if "references" in changes and "signals" not in changes:
-            wanted = _columns(
-                "references", changes["references"], changes.get("states", self.states)
-            )
+            states = changes.get("states", self.states)
+            wanted = checks.columns("references", changes["references"], states)
             used = {*self.inputs, *self.outputs, *wanted.values()}
             kept["signals"] = {k: v for k, v in self.signals.items() if k in used}
             read = self._column_names(kept["signals"])
@@ -205,7 +181,8 @@ class Model:
             return self
         kept = {key: getattr(self, key) for key in (*_MATRICES, *_SETTINGS)}
         if self.equations.is_linear and (rest := self.equations.equilibrium(self.x0, self.u0)):
-            kept |= {"x0": rest[0], "u0": rest[1], "y0": self.equations.measure(*rest)}
+            kept["x0"], kept["u0"], kept["y0"] = *rest, self.equations.measure(*rest)
+            return Model(**kept)
         try:
             return Model(**kept)
         except InputError:
@@ -216,10 +193,19 @@ class Model:
         names = f"states={self.states}, inputs={self.inputs}, outputs={self.outputs}"
         return f"Model({names}, dt={self.dt})"
 
+    def _worked_out(self, where: str, given: Any) -> Any:
+        """A number or a flat list, with each expression of constants replaced by its value."""
+
+        def number(item: Any) -> Any:
+            return tables.value(item, self.constants) if isinstance(item, str) else item
+
+        with located(where):
+            return list(map(number, given)) if isinstance(given, list) else number(given)
+
     def _name(self, states: Any, inputs: Any, outputs: Any) -> None:
-        self.states = _names("states", states, "x", 1, limits.MAX_STATES)
-        self.inputs = _names("inputs", inputs, "u", 0, limits.MAX_INPUTS)
-        self.outputs = _names("outputs", outputs, "y", 1, limits.MAX_OUTPUTS)
+        self.states = checks.names("states", states, "x", 1, limits.MAX_STATES)
+        self.inputs = checks.names("inputs", inputs, "u", 0, limits.MAX_INPUTS)
+        self.outputs = checks.names("outputs", outputs, "y", 1, limits.MAX_OUTPUTS)
         if shared := set(self.inputs) & set(self.outputs):
             raise InputError(f"{min(shared)!r} is both an input and an output. Rename one")
         self.n, self.m, self.p = len(self.states), len(self.inputs), len(self.outputs)
@@ -228,7 +214,9 @@ class Model:
             tables.check_distinct({"a state": self.states, "an input": self.inputs} | numbers)
         for kind, names in numbers.items():
             if shared := set(names) & {*self.states, *self.inputs, *self.outputs}:
-                raise InputError(f"{min(shared)!r} is both a signal and {kind}. Rename one")
+                raise InputError(
+                    f"{min(shared)!r} is {kind}, and a state, input or output too. Rename one"
+                )
         tables.check_distinct(numbers)
 
     def _take_matrices(self, A: Any, B: Any, C: Any, D: Any, continuous: bool) -> None:
@@ -247,12 +235,17 @@ class Model:
         self.D = matrix("D", np.zeros((p, m)) if no_D else D, p, m, "outputs x inputs")
         if continuous:
             self.A, self.B = zero_order_hold(self.A, self.B, self.dt)
-        self.A, self.B, self.C, self.D = map(_in_range, "ABCD", (self.A, self.B, self.C, self.D))
+        self.A, self.B, self.C, self.D = map(
+            checks.in_range, "ABCD", (self.A, self.B, self.C, self.D)
+        )
 
     def _take_equations(self, x0: Any, u0: Any, y0: Any) -> None:
         self.derivatives = tables.one_each("derivatives", self.derivatives, self.states)
         self.measurements = tables.one_each("measurements", self.measurements, self.outputs)
-        at = self.x0, self.u0 = _point("x", x0, np.zeros(self.n)), _point("u", u0, np.zeros(self.m))
+        at = self.x0, self.u0 = (
+            checks.point("x", x0, np.zeros(self.n)),
+            checks.point("u", u0, np.zeros(self.m)),
+        )
         formulas = (self.derivatives, self.measurements, self.inputs)
         equations = self.equations = Equations(
             *formulas, self.parameters, self.constants, self.dt, at, self.integrator
@@ -266,15 +259,15 @@ class Model:
                 f"Check their numbers and dt. {ELSEWHERE}"
             )
         self._take_matrices(A, B, C, D, continuous=False)
-        self.y0 = _point("y", None, equations.measure(*at))
-        if not np.allclose(_point("y", y0, self.y0), self.y0, rtol=1e-9, atol=1e-12):
+        self.y0 = checks.point("y", None, equations.measure(*at))
+        if not np.allclose(checks.point("y", y0, self.y0), self.y0, rtol=1e-9, atol=1e-12):
             raise InputError(
                 f"the operating point's y is not {self.y0.tolist()}, which the measurements give "
                 "there. Leave y out, and put any offset in [measurements]"
             )
 
     def _take_sources(self, columns: Any, references: Any, signals: Any) -> None:
-        self.references = _columns("references", references, self.states)
+        self.references = checks.columns("references", references, self.states)
         measured = (*self.inputs, *self.outputs)
         for name in tables.table("signals", signals):
             if name in self.states and name not in (*measured, *self.references.values()):
@@ -285,7 +278,7 @@ class Model:
             name: Signal(name, formula, self.constants, self.parameters)
             for name, formula in self.signals.items()
         }
-        self.columns = _columns("columns", columns, self._column_names(self.signals))
+        self.columns = checks.columns("columns", columns, self._column_names(self.signals))
 
     def _take_wrap(self, wrap: Any) -> None:
         self.wrap = tables.table("wrap", wrap, (*self.outputs, *self.states))
@@ -303,11 +296,8 @@ class Model:
     def _column_names(self, signals: Collection[str]) -> list[str]:
         """What `columns` may name, given these signals."""
         direct = (name for name in (*self.inputs, *self.outputs) if name not in signals)
-        return [
-            "time",
-            *direct,
-            *(word for name in signals for word in self.formulas[name].sources),
-        ]
+        read = (word for name in signals for word in self.formulas[name].sources)
+        return ["time", *direct, *read]
 
     def _check_observable(self) -> None:
         if unseen := [repr(self.states[i]) for i in observability(self.A, self.C)[1]]:
@@ -376,71 +366,3 @@ def nearest_state(model: Model, u: Array, y: Array) -> Array:
     seen = np.isfinite(y)
     unexplained = y - model.y0 - model.D @ (u - model.u0)
     return model.x0 + np.linalg.pinv(model.C[seen]) @ unexplained[seen]
-
-
-def _default_names(A: ArrayLike, B: ArrayLike | None, C: ArrayLike, *given: Any) -> list[Any]:
-    n = _count("A", A, axis=0, flat=1)
-    m = 0 if B is None else _count("B", B, axis=1, flat=np.size(numbers("B", B)) // max(n, 1))
-    p = _count("C", C, axis=0, flat=np.size(numbers("C", C)) // max(n, 1))
-    return [
-        [f"{letter}{i + 1}" for i in range(count)] if names is None else names
-        for names, letter, count in zip(given, "xuy", (n, m, p), strict=True)
-    ]
-
-
-def _count(name: str, value: ArrayLike, axis: int, flat: int) -> int:
-    shape = numbers(name, value).shape
-    return int(shape[axis] if len(shape) == 2 else flat)
-
-
-def _names(kind: str, names: Any, letter: str, least: int, most: int) -> tuple[str, ...]:
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise InputError(f'{kind} must be a list of names, such as ["{letter}1", "{letter}2"]')
-    if not least <= len(names) <= most:
-        raise InputError(f"a model has {least} to {most} {kind}, but this one has {len(names)}")
-    for name in names:
-        if not name.strip() or len(name) > limits.MAX_NAME_LENGTH:
-            raise InputError(f"each of the {kind} needs 1 to {limits.MAX_NAME_LENGTH} characters")
-        if name == "time" or names.count(name) > 1:
-            raise InputError(f"the name {name!r} in {kind} is already taken. Choose another")
-    return tuple(names)
-
-
-def _in_range(name: str, array: Array) -> Array:
-    if not (np.abs(array) < 1e30).all():
-        raise InputError(f"{name} reaches 1e30 in discrete time. Check its entries, units and dt")
-    return finite(name, array)
-
-
-def _point(letter: str, value: ArrayLike | None, default: Array) -> Array:
-    name = f"the operating point's {letter}"
-    given = default if value is None else vector(name, value, len(default))
-    return _in_range(name, finite(name, given))
-
-
-def _cost(name: str, value: Any, size: int, of: str, *, definite: bool) -> Array | None:
-    if value is None:
-        return None
-    try:
-        return weight(name, value, size, f"{of} x {of}", definite=definite)
-    except InputError as error:
-        raise InputError(
-            f"{error}. Q and R are not a Kalman filter's noise variances: Q weighs the output "
-            "errors, and R the corrections. Leave them out to have the noise learned from the logs"
-        ) from None
-
-
-def _columns(table: str, given: Any, known: Sequence[str]) -> dict[str, Column]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        raise InputError(f'{table} must pair names with columns, such as {known[-1]} = "header"')
-    for name, column in given.items():
-        if name not in known:
-            raise InputError(
-                f"unknown name {name!r:.60} in {table}. {suggestion(str(name), known)}"
-            )
-        text = isinstance(column, str) and column.strip()
-        if not (text or (type(column) is int and column >= 1)):
-            raise InputError(f"{name!r} in {table} must be header text, or a position from 1")
-    return dict(given)

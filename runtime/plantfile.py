@@ -86,6 +86,8 @@ def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        if "\N{NO-BREAK SPACE}" in text:  # pasted from a web page, and TOML has no use for it
+            return _parse(text.replace("\N{NO-BREAK SPACE}", " "))
         raise InputError(
             f"not valid TOML: {error!s:.200}. Put names, expressions and keys such as "
             '"\N{GREEK SMALL LETTER THETA}" in straight quotes, write 0.5 for .5, and '

@@ -41,7 +41,7 @@ OPERATIONS = {
     "sub": Operation(np.subtract, lambda r, a, b: (1, -1)),
     "mul": Operation(np.multiply, lambda r, a, b: (b, a)),
     "div": Operation(np.divide, lambda r, a, b: (1 / b, -r / b)),
-    "pow": Operation(np.power, lambda r, a, b: (b * a ** (b - 1), r * np.log(a))),
+    "pow": Operation(np.power, lambda r, a, b: (b * a ** (b - 1), r * np.log(a + (r == 0)))),
     "neg": Operation(np.negative, lambda r, a: (-1,)),
     "sin": Operation(np.sin, lambda r, a: (np.cos(a),)),
     "cos": Operation(np.cos, lambda r, a: (-np.sin(a),)),

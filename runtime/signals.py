@@ -25,12 +25,12 @@ class Signal:
         known = {plain(constant): constant for constant in constants}
 
         def resolve(word: str) -> str:
-            if word in map(plain, parameters):
+            if plain(word) in map(plain, parameters):
                 raise InputError(
                     f"{word!r} is a parameter, and signals are worked out before any is fitted. "
                     "Move it to [constants], or rename it if a column is meant"
                 )
-            return known.get(word, word)
+            return known.get(plain(word), word)
 
         with located(tables.entry("signals", name)):
             tree, builder = parse(formula, resolve), Builder()

@@ -44,8 +44,8 @@ def resolver(known: Iterable[str], barred: Mapping[str, str]) -> Callable[[str],
     by_plain = {plain(name): name for name in known}
 
     def resolve(name: str) -> str:
-        if name in by_plain:
-            return by_plain[name]
+        if plain(name) in by_plain:
+            return by_plain[plain(name)]
         if name in barred:
             raise InputError(f"{name!r} is {barred[name]}")
         remedy = suggestion(name, [*by_plain.values(), "pi"])

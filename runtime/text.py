@@ -27,9 +27,16 @@ def csv_row(time: float, values: Iterable[float]) -> str:
     return f"{round(time, 9)!r},{','.join(map(repr, values))}\n".replace("nan", "")
 
 
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that a mistyped one most resembles, if any does."""
+    by_folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word[:100].casefold(), by_folded, n=1)
+    return by_folded[close[0]] if close else None
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Name the known word nearest to a mistyped one, or else list them all."""
-    by_folded = {name.casefold(): name for name in known}
-    if close := difflib.get_close_matches(word[:100].casefold(), by_folded, n=1):
-        return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"Use one of: {', '.join(by_folded.values())}"
+    known = list(dict.fromkeys(known))
+    if close := nearest(word, known):
+        return f"Did you mean {close!r}?"
+    return f"Use one of: {', '.join(known)}"

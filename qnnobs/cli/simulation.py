@@ -63,11 +63,14 @@ def simulate(
 
 def device(
     model: Annotated[
-        Path | None, Option(metavar="PLANT", help="Serve this linear model, not the pendulum.")
+        Path | None, Option(metavar="PLANT", help="Serve this model, not the pendulum.")
     ] = None,
     protocol: Protocol = "binary",
     dt: Dt = 0.1,
-    angle: Angle = 2.0,
+    angle: Annotated[
+        float | None,
+        Option(metavar="RAD", help="Where the pendulum (2), or the equations' `angle`, starts."),
+    ] = None,
     sensor: Sensor = "gyro",
     input: Input = "prbs",
     amplitude: Amplitude = 0.5,
@@ -92,10 +95,24 @@ def device(
 
     check_protocol(protocol)
     scenario = Scenario(
-        dt, angle, sensor, input=input, amplitude=amplitude, noise=noise, quantum=quantum, seed=seed
+        dt,
+        Scenario.angle if angle is None else angle,
+        sensor,
+        input=input,
+        amplitude=amplitude,
+        noise=noise,
+        quantum=quantum,
+        seed=seed,
     )
-    rig = Rig(scenario, qnnobs.Model.load(model) if model else None)
-    board = Device(rig, protocol, Faults(drop, corrupt, drop_byte), seed)
+    plant = qnnobs.Model.load(model) if model else None
+    rig = Rig(scenario, plant)
+    if plant and plant.equations and angle is not None:
+        if "angle" not in plant.states:
+            raise InputError(f"{model} has no state called angle. Leave --angle out")
+        rig.plant.x = list(
+            (dict(zip(plant.states, rig.plant.x, strict=True)) | {"angle": angle}).values()
+        )
+    board = Device(rig, protocol, Faults(drop, corrupt, drop_byte), seed, plant)
 
     def announce(path: str) -> None:
         say(path)

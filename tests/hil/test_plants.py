@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 from scipy.integrate import solve_ivp
 
-from qnnobs import Model
+from qnnobs import Model, QnnobsWarning
 from qnnobs.hil.excitation import excitation
 from qnnobs.hil.plants import Rig, Scenario, simulate
 
@@ -44,3 +44,39 @@ def test_inputs_fill_their_limit_and_band_but_no_more(kind):
     assert abs(np.corrcoef(u.T)[0, 1]) < 0.2
     hertz, power = signal.welch(u[:, 0], fs=100)
     assert power[hertz < 10].sum() > 0.85 * power.sum()
+
+
+def with_equations(derivatives, y, **settings):
+    return Model(derivatives=derivatives, measurements={"y": y}, dt=0.1, **settings)
+
+
+SWING = {"angle": "rate", "rate": "u - 0.1*rate - 10*sin(angle)"}
+
+
+def test_equations_are_simulated_finely():
+    rig = Rig(Scenario(noise=0), with_equations(SWING, "rate", inputs=["u"]))
+    built_in = Rig(Scenario(angle=3, noise=0))
+    rig.plant.x = [3, 0]
+    for torque in np.sin(np.arange(50)):
+        np.testing.assert_allclose(rig.sample([torque]), built_in.sample([torque]), atol=1e-6)
+
+
+def test_equations_are_held_at_an_unstable_operating_point():
+    upright = with_equations(SWING, "rate", inputs=["u"], x0=[np.pi, 0])
+    _, _, x = simulate(Rig(Scenario(), upright), 300)
+    assert 0.01 < np.abs(x[:, 0] - np.pi).max() < 0.5
+
+
+def test_a_tank_that_runs_dry_fills_again():
+    tank = with_equations({"h": "u - sqrt(h)"}, "h", inputs=["u"], x0=1, u0=1)
+    rig = Rig(Scenario(noise=0), tank)
+    with pytest.warns(QnnobsWarning, match="left the range"):
+        levels = [rig.sample([u])[1][0] for u in [0] * 40 + [1] * 200]
+    assert (levels[39], levels[-1]) == pytest.approx((0, 1), abs=0.01)
+
+
+def test_a_wrapped_output_wraps():
+    model = with_equations({"a": "w", "w": "500 - w"}, "a", wrap={"y": 360})
+    _, y, x = simulate(Rig(Scenario(noise=0), model), 100)
+    assert x[-1, 0] > 3600
+    np.testing.assert_allclose(y[:, 0], (x[:, 0] + 180) % 360 - 180, atol=1e-9)

@@ -125,3 +125,31 @@ def test_a_line_that_never_ends_meets_a_deadline(cli, policy):
         done = cli("hil", policy, "--port", line.path, "--protocol", "text", "--wait", 0.5)
     assert (done.code, done.err.count("\n")) == (1, 1)
     assert "no sample came" in done.err
+
+
+RAW = {"torque": "torque/2", "gyro": "sqrt(a - 1) * b"}
+
+
+@pytest.mark.parametrize(
+    ("data", "columns"),
+    [
+        (printed("{t},3,{k},1", "time,b,a,torque\n"), {}),
+        (printed("A:{k} torque:1 B:3"), {}),
+        (printed("{ms} 1 {k} 3"), {"torque": 2, "a": 3, "b": 4}),
+    ],
+)
+def test_signals_are_worked_out_from_what_a_board_prints(data, columns):
+    found = TextLink(pendulum(signals=RAW, columns=columns)).samples(data)
+    expected = [[0.5, np.nan], *([0.5, 3 * k**0.5] for k in range(29))]
+    np.testing.assert_allclose([[*sample.u, *sample.y] for sample in found], expected)
+
+
+def test_a_simulated_board_prints_finished_signals(cli, plant, tmp_path):
+    def recorded(name):
+        options = ["--protocol", "text", "--samples", 20, "--out", tmp_path / name]
+        assert cli("record", "--model", plant, "--port", "sim://pendulum", *options).code == 0
+        return (tmp_path / name).read_text().splitlines()
+
+    plain = recorded("plain.csv")
+    plant.write_text(plant.read_text() + '[signals]\ngyro = "gyro*pi/180"')
+    assert recorded("signals.csv") == ["time,torque,gyro (finished)", *plain[1:]]

@@ -101,3 +101,18 @@ def test_observability_is_seen_through_any_units_and_fast_sampling(seed):
 def test_bad_arguments(change, message):
     with pytest.raises(InputError, match=message):
         pendulum().replace(**change)
+
+
+def test_systems_that_leave_the_model_open_are_refused():
+    with pytest.raises(InputError, match="continuous or discrete"):
+        Model.from_system(control.ss(A, B, C, D, None), dt=0.1)
+    two_inputs = control.tf([[[1], [2]]], [[[1, 2], [1, 3]]])
+    for system in (two_inputs, signal.TransferFunction([1, 0, 0], [1, 2])):
+        with pytest.raises(InputError, match="Pass a state-space system"):
+            Model.from_system(system, dt=0.1)
+
+
+@pytest.mark.parametrize("cost", [{"Q": np.eye(2), "R": 0.1}, {"Q": [1, 2]}, {"R": [[0.1]]}])
+def test_a_kalman_filters_variances_are_recognised(cost):
+    with pytest.raises(InputError, match=r"must be \d x \d.*not a Kalman filter's noise variances"):
+        pendulum(**cost)

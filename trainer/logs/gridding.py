@@ -1,34 +1,49 @@
 """Putting a log's rows on an even grid of times. Values are inputs first, then measurements."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.model import Model
 from qnnobs.trainer.logs.table import check_size
-from qnnobs.trainer.logs.timing import Timing
+from qnnobs.trainer.logs.timing import Indices, Timing
 
 _MAX_UPSAMPLING = 100
 
-Gridded = tuple[Array, Array, Mask, list[int]]  # times, values, rows that were recorded, run starts
+
+class Gridded(NamedTuple):
+    time: Array
+    values: Array
+    recorded: Mask  # False for a row that only fills a gap
+    starts: list[int]  # of runs
+    origins: Indices  # for each row, the given row that it is, or is held from, or is nearest
 
 
 def filled(timing: Timing, values: Array, model: Model) -> Gridded:
     """Put a row into each short gap, with the inputs held and the outputs missing."""
     if timing.steps.max() == 1:
-        return timing.time, values, np.ones(len(values), bool), timing.starts.tolist()
+        everything = np.ones(len(values), bool)
+        return Gridded(
+            timing.time, values, everything, timing.starts.tolist(), np.arange(len(values))
+        )
     places = np.cumsum(timing.steps) - 1
     check_size(int(places[-1]), values.shape[1])
     recorded = np.zeros(places[-1] + 1, bool)
     recorded[places] = True
-    rows = values[np.cumsum(recorded) - 1]
+    origins = np.cumsum(recorded) - 1
+    rows = values[origins]
     rows[~recorded, model.m :] = np.nan
     time = np.interp(np.arange(len(rows)), places, timing.time)
-    return time, rows, recorded, places[timing.starts].tolist()
+    return Gridded(time, rows, recorded, places[timing.starts].tolist(), origins)
 
 
-def resampled(timing: Timing, values: Array, model: Model) -> Gridded:
-    """Interpolate each run at the model's dt. Raises InputError if that is far from the log's."""
+def resampled(timing: Timing, values: Array, model: Model, periods: Array) -> Gridded:
+    """Interpolate each run at the model's dt. Raises InputError if that is far from the log's.
+
+    A measurement whose entry in `periods` is not zero goes the short way round.
+    """
     dt, own = model.dt, timing.dt or model.dt
     if not 1 / _MAX_UPSAMPLING**2 < own / dt <= _MAX_UPSAMPLING:
         raise InputError(
@@ -36,17 +51,30 @@ def resampled(timing: Timing, values: Array, model: Model) -> Gridded:
             "Check --time-unit and dt"
         )
     check_size(int(timing.steps.sum() * own / dt), values.shape[1])
-    times, blocks, reach = [], [], 1.75 * max(own, dt)
-    for time, run in zip(
-        *(np.split(a, timing.starts[1:]) for a in (timing.time, values)), strict=True
-    ):
+    times, blocks, origins, reach = [], [], [], 1.75 * max(own, dt)
+    runs = (np.split(a, timing.starts[1:]) for a in (timing.time, values))
+    for first, time, run in zip(timing.starts, *runs, strict=True):
         at = _grid(time, dt)
         inputs = [_averaged(time, u, at, dt) for u in run.T[: model.m]]
-        measured = [_interpolated(time, y, at, reach) for y in run.T[model.m :]]
+        measured = [
+            _interpolated(time, y, at, reach, period)
+            for y, period in zip(run.T[model.m :], periods, strict=True)
+        ]
         times.append(at)
         blocks.append(np.column_stack(inputs + measured))
-    starts = np.cumsum([0, *map(len, times)])
-    return np.concatenate(times), np.vstack(blocks), np.ones(starts[-1], bool), starts[:-1].tolist()
+        origins.append(first + _nearest(time, at))
+    *starts, count = np.cumsum([0, *map(len, times)]).tolist()
+    return Gridded(
+        np.concatenate(times),
+        np.vstack(blocks),
+        np.ones(count, bool),
+        starts,
+        np.concatenate(origins),
+    )
+
+
+def _nearest(time: Array, at: Array) -> Indices:
+    return np.searchsorted((time[:-1] + time[1:]) / 2, at)
 
 
 def _grid(time: Array, dt: float) -> Array:
@@ -56,7 +84,7 @@ def _grid(time: Array, dt: float) -> Array:
     )
 
 
-def _interpolated(time: Array, values: Array, at: Array, reach: float) -> Array:
+def _interpolated(time: Array, values: Array, at: Array, reach: float, period: float) -> Array:
     """A measurement (N,) at the times `at`; NaN inside a hole longer than `reach`."""
     known = np.isfinite(values)
     time, values = time[known], values[known]
@@ -68,7 +96,12 @@ def _interpolated(time: Array, values: Array, at: Array, reach: float) -> Array:
         edges[np.searchsorted(time, at + slack)],
         edges[np.searchsorted(time, at - slack) + 1],
     )
-    return np.where(after - before <= reach, np.interp(at, time, values), np.nan)
+    if period:
+        unwound = np.unwrap(values, period=period)
+        between = np.interp(at, time, unwound) - (unwound - values)[_nearest(time, at)]
+    else:
+        between = np.interp(at, time, values)
+    return np.where(after - before <= reach, between, np.nan)
 
 
 def _averaged(time: Array, values: Array, at: Array, dt: float) -> Array:

@@ -7,12 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from qnnobs.runtime import columns
+from qnnobs.runtime import columns, sources
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError, located, warn
 from qnnobs.runtime.files import FilePath
 from qnnobs.runtime.limits import DT_TOLERANCE
 from qnnobs.runtime.model import Model
+from qnnobs.runtime.sources import Source
 from qnnobs.trainer.logs import clock, gridding
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.log import Log, Samples, from_arrays, hold_inputs
@@ -48,10 +49,13 @@ def load_all(
         raise InputError("there are no logs. Give at least one")
     for state in model.references if references == "required" else []:
         if not any(np.isfinite(log.references.get(state, np.nan)).any() for log in loaded):
+            column = model.references[state]
+            needs, table = f"column {column!r}", "[references]"
+            if isinstance(column, str) and column in model.signals:
+                needs, table = f"{column} = {model.signals[column]!r:.80}", "[signals]"
             raise InputError(
-                f"no log has values for the reference {state!r} (column "
-                f"{model.references[state]!r}). "
-                f"{loaded[0].name} has: {loaded[0].contents}. Correct it under [references], "
+                f"no log has values for the reference {state!r} ({needs}). "
+                f"{loaded[0].name} has: {loaded[0].contents}. Correct it under {table}, "
                 "or remove it"
             )
     return loaded
@@ -61,11 +65,13 @@ def _from_file(
     path: FilePath, model: Model, time_unit: str | None, resample: bool, references: References
 ) -> Samples:
     table = read_table(path)
-    time, signals = columns.locate(model, table.names, table.units)
-    referenced = _reference_columns(table, model, references)
-    used = [*signals, *referenced.values()]
+    time, signals = sources.locate(model, table.names, table.units)
+    wanted = references != "unused"
+    referenced = sources.locate_references(model, table.names, signals) if wanted else {}
+    read = [*signals.items(), *referenced.items()]
+    used = [column for _, source in read for column in source.places]
     notes = [] if any(table.names) else _check_positions(table, model, time, used)
-    values = _values(table, [*model.inputs, *model.outputs, *referenced], used, notes)
+    values = _values(table, read, notes)
 
     time = clock.usable(table, time, time_unit)
     timing = None if time is None else _measured_timing(table, time, time_unit, model.dt)
@@ -79,8 +85,11 @@ def _from_file(
     values = values[timing.rows] if len(timing.rows) < len(values) else values
     m, p = model.m, model.p
     if np.isnan(values[:, m : m + p]).all():
+        name = model.outputs[0]
         raise InputError(
-            f"the column for {model.outputs[0]!r} is empty. Check [columns], or log it"
+            f"[signals] {name} is missing or undefined on every row. Check it against its columns"
+            if signals[name].formula
+            else f"the column for {name!r} is empty. Check [columns], or log it"
         )
     if missing := np.count_nonzero(np.isnan(values[:, :m])):
         values[:, :m] = hold_inputs(values[:, :m], model.inputs)
@@ -90,33 +99,40 @@ def _from_file(
     ):
         notes += [f"{missing} missing value(s) of {name!r}"] * bool(missing)
 
-    times, values, recorded, starts = (gridding.resampled if resample else gridding.filled)(
-        timing, values, model
+    periods = np.r_[model.output_periods, [_period(model, state) for state in referenced]]
+    grid = (
+        gridding.resampled(timing, values, model, periods)
+        if resample
+        else gridding.filled(timing, values, model)
     )
     for note in notes:
         warn(f"{path}: {note}")
-    truth = dict(zip(referenced, values[:, m + p :].T, strict=True))
-    u, y, contents = values[:, :m], values[:, m : m + p], columns.listing(table.names)
-    return Samples(str(path), times, u, y, truth, recorded, starts, contents)
+    u, y, measured = np.hsplit(grid.values, [m, m + p])
+    return Samples(
+        str(path),
+        grid.time,
+        u,
+        y,
+        dict(zip(referenced, measured.T, strict=True)),
+        grid.recorded,
+        grid.starts,
+        columns.listing(table.names),
+        np.where(grid.recorded, table.lines[timing.rows[grid.origins]], 0),
+        f"near {table.place}" if resample else table.place,
+    )
 
 
-def _reference_columns(table: Table, model: Model, references: References) -> dict[str, int]:
-    found = {}
-    for state, column in model.references.items() if references != "unused" else []:
-        # By the stated column alone: one named after the state may hold an estimate of it.
-        index = columns.find(str(column), column, table.names)
-        # A position meant for the user's own logs may land on an estimate in a recording.
-        if index is not None and not (
-            isinstance(column, int) and table.names[index].endswith("_estimate")
-        ):
-            found[state] = index
-    return found
+def _period(model: Model, state: str) -> float:
+    """A reference wraps as its state does, or as the output that it is."""
+    outputs = dict(zip(model.outputs, model.output_periods, strict=True))
+    own = model.state_periods[model.states.index(state)]
+    return float(own or outputs.get(str(model.references[state]), 0))
 
 
 def _check_positions(table: Table, model: Model, time: int | None, used: list[int]) -> list[str]:
     """Refuse to read columns by position where that is likely to be wrong."""
     signals = (*model.inputs, *model.outputs)
-    if all(isinstance(model.columns.get(name), int) for name in signals):
+    if all(name in model.formulas or isinstance(model.columns.get(name), int) for name in signals):
         return []
     wanted = {columns.folded(name) for name in ("time", *signals)}
     for number, line in table.preamble:
@@ -135,15 +151,18 @@ def _check_positions(table: Table, model: Model, time: int | None, used: list[in
     return []
 
 
-def _values(table: Table, names: list[str], used: list[int], notes: list[str]) -> Array:
-    for name, column in zip(names, used, strict=True):
+def _values(table: Table, read: list[tuple[str, Source]], notes: list[str]) -> Array:
+    used = {column: name for name, source in read for column in source.places}
+    for column, name in used.items():
         if column in table.text or column in table.stamps:
             example = table.text.get(column, "a time of day")
             raise InputError(
                 f"column {column + 1}, for {name!r}, holds text such as {example!r:.60}. "
                 "Save it as plain numbers, or choose another under [columns]"
             )
-    values = table.values[:, used]
+    values = np.empty((len(table.values), len(read)), order="F")
+    for i, (_, source) in enumerate(read):
+        values[:, i] = source.of(table.values[:, source.places])
     # The other cells of a line with an unreadable one may be torn too.
     rows = np.array(
         sorted({row for column in used for row in table.unreadable.get(column, [])}), np.intp

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from qnnobs.runtime.arrays import Array, Mask, numbers, series
 from qnnobs.runtime.errors import InputError, warn
@@ -40,6 +40,14 @@ class Samples:
     recorded: Mask  # (N,), False for a row that only fills a gap
     starts: Sequence[int] = (0,)  # the first row of each run
     contents: str = "u and y"  # what the log holds, for messages
+    lines: NDArray[np.int64] | None = None  # (N,), where each row is in its file, from 1; or 0
+    place: str = "line"  # what `lines` counts
+
+    def where(self, row: int) -> str:
+        """A row as the user would find it: "line 14", or "index 12" of a Log, or by its time."""
+        if self.lines is None:
+            return f"index {row}"
+        return f"{self.place} {self.lines[row]}" if self.lines[row] else f"{self.time[row]:.9g} s"
 
     def runs(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([*self.starts, len(self.y)])]
