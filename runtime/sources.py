@@ -134,7 +134,8 @@ def _worked_out(model: Model, name: str, headers: Sequence[str]) -> Source:
     word = next(word for word, index in places.items() if index is None)
     alike = columns.fitting(name, raw)
     # With a unit, as in gz_dps, a header is more likely a raw column that the formula misspells.
-    if not there and [columns.folded(raw[i]) for i in alike] == [columns.folded(name)]:
+    bare = [columns.folded(raw[i]) for i in alike] == [columns.folded(name)]
+    if bare and not needs_mark(model, name, raw):
         warn(
             f"there is no column {word!r}, so {columns.listing(headers, alike)} is taken to be "
             "the finished signal, as in a recording, and [signals] is not applied to it"

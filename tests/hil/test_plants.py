@@ -8,6 +8,8 @@ from scipy.integrate import solve_ivp
 from qnnobs import Model, QnnobsWarning
 from qnnobs.hil.excitation import excitation
 from qnnobs.hil.plants import Rig, Scenario, simulate
+from tests.hil.boards import background
+from tests.support import COMMAND
 
 
 def test_the_pendulum_matches_scipys_integrator():
@@ -80,3 +82,17 @@ def test_a_wrapped_output_wraps():
     _, y, x = simulate(Rig(Scenario(noise=0), model), 100)
     assert x[-1, 0] > 3600
     np.testing.assert_allclose(y[:, 0], (x[:, 0] + 180) % 360 - 180, atol=1e-9)
+
+
+def test_the_device_serves_equations_as_text(cli, plant, tmp_path):
+    plant.write_text(
+        'dt = 0.01\nstates = ["angle"]\noutputs = ["y"]\n[derivatives]\nangle = "-angle^2"\n'
+        '[measurements]\ny = "angle"\n[signals]\ny = "y/10"\n[operating_point]\nx = 1'
+    )
+    shared = ["--model", plant, "--protocol", "text"]
+    with background(*COMMAND, "device", *shared, "--noise", 0, "--angle", 0.05) as device:
+        port = device.stdout.readline().strip()
+        cli("record", *shared, "--port", port, "--samples", 9, "--out", tmp_path / "r.csv")
+    time, y = np.loadtxt(tmp_path / "r.csv", delimiter=",", skiprows=1).T
+    assert y[0] <= 0.05
+    np.testing.assert_allclose(1 / y - 1 / y[0], time, atol=1e-9)  # y = 1 / (t + c)

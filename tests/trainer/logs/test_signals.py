@@ -62,6 +62,7 @@ def test_a_missing_or_undefined_value_is_a_missing_sample(load):
         (IMU, lambda: tilt({"lean": "encc"}), r"\[signals\] lean: no column .* mean 'enc'"),
         (IMU, lambda: tilt({"lean": "sqrt(-1 - enc)"}), "undefined on every row"),
         (IMU, lambda: tilt(columns={"ax": 3, "ay": 3}), "both be read from column 3"),
+        (IMU, lambda: tilt(LEAN | DEGREES, columns={"gz": 9}), r"'gz' \(column 9\)"),
         (IMU, lambda: tilt(LEAN | {"gz": "gz - drift"}), "no column for 'drift'"),
         (IMU, lambda: tilt(LEAN | {"angle": "2*vicon"}), r"'2\*vicon'.*under \[signals\]"),
         ("t,gz_dps,lean\n0,1,2", lambda: tilt({"gz": "gz_dsp"}), r"mean 'gz_dps'.*gz \(finished"),
