@@ -6,8 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from qnnobs.hil.link import Sample
-from qnnobs.runtime.model import nearest_state
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.dynamics import output_error
 from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.prior import search_for, solve
+from qnnobs.runtime.wrapping import shortest
 
 _MAX_COAST = 100_000  # samples; after a longer loss, start afresh
 
@@ -19,10 +22,13 @@ class Estimator:
         model = self._model = policy.model
         self._observer, self._started = Observer(policy), False
         self._u: Sequence[float] = model.u0.tolist()
-        self._gains = np.hstack([model.C, model.D])
-        self._offset = model.y0 - self._gains @ np.append(model.x0, model.u0)
+        # A linear model starts from the nearest state, so that its recordings replay exactly.
+        self._search = search_for(model, policy.prior if model.equations else None)
+        self._counted = self._observer.rejected
+        self._refused = np.zeros(model.p, bool)  # by the gate, in the last sample
+        self.rejected = np.zeros(model.p, int)  # readings, over all restarts
         self.before: list[float] = []  # x[k], from the samples before this one
-        self._after: list[float] = nearest_state(model, model.u0, model.y0).tolist()  # warms NumPy
+        self._after: list[float] = self._first(self._u, model.y0.tolist()).tolist()  # warms NumPy
 
     def step(self, sample: Sample) -> list[float]:
         """x[k+1]. Inputs that are lost or not finite are held."""
@@ -30,15 +36,28 @@ class Estimator:
         if not all(map(math.isfinite, u)):
             u = np.where(np.isfinite(u), u, held).tolist()
         if not self._started or sample.restarted or sample.lost > _MAX_COAST:
-            observer.reset(nearest_state(model, np.array(u), np.array(sample.y)))
+            observer.reset(self._first(u, sample.y))
+            self._counted = observer.rejected
             self._after, self._started = observer.x.tolist(), True
         elif sample.lost:
             observer.run(np.tile(held, (sample.lost, 1)), np.full((sample.lost, model.p), np.nan))
             self._after = observer.x.tolist()
         self._u, self.before = u, self._after
         self._after = observer.step(u, sample.y).tolist()
+        if observer.policy.gate:
+            self._refused, self._counted = observer.rejected > self._counted, observer.rejected
+            self.rejected += self._refused
         return list(self._after)
 
     def error(self, sample: Sample) -> list[float]:
-        """e[k] for the sample just stepped."""
-        return list(sample.y - self._offset - self._gains @ [*self.before, *self._u])
+        """e[k] for the sample just stepped; NaN where the gate rejected the reading."""
+        model, x, u, y = self._model, *map(np.array, (self.before, self._u, sample.y))
+        with np.errstate(all="ignore"):
+            error = output_error(model, self._search.sensor, x, u, y)
+        if model.wrap:
+            error = shortest(error, model.output_periods)
+        error[self._refused] = np.nan
+        return list(error)
+
+    def _first(self, u: Sequence[float], y: Sequence[float]) -> Array:
+        return solve(self._model, self._search, np.array(u), np.array(y))

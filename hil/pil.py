@@ -15,6 +15,7 @@ from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError, RunError
 from qnnobs.runtime.observer import Observer
 from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.wrapping import shortest
 
 _REBUILD = "Run `qnnobs firmware` with this policy, then build and flash it"
 
@@ -30,6 +31,7 @@ def compare(
 
     Both sides start each run from the operating point, and see the samples as floats. A state's
     relative difference is its largest one over the largest size that it reaches on the host.
+    That of a wrapped state is taken the short way round.
     Raises InputError if the board holds another policy, and RunError if it stops answering.
     """
     model, observer, board = policy.model, Observer(policy), _Board(port, wait)
@@ -57,10 +59,8 @@ def compare(
                 raise RunError(
                     f"sample {done + 1} gave no finite estimate. Look for huge values in the log"
                 )
-            largest, peak = (
-                np.maximum(largest, np.abs(ours - theirs)),
-                np.maximum(peak, np.abs(ours)),
-            )
+            largest = np.maximum(largest, np.abs(shortest(ours - theirs, model.state_periods)))
+            peak = np.maximum(peak, np.abs(ours))
             progress(done := done + 1)
     return {
         "policy": policy.hash,

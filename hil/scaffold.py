@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.errors import InputError, warn
 from qnnobs.runtime.files import make_folder, write_text
 from qnnobs.runtime.model import Model
 
@@ -37,7 +37,19 @@ def write_firmware(folder: Path, board: str, model: Model, observer: str | None)
     for file, text in (ours | theirs).items():
         if written[file]:
             write_text(folder / file, text)
+    if observer and "\n#include <math.h>" in observer and not _links_maths(folder / "Makefile"):
+        warn(
+            f"the observer uses math.h, but {folder / 'Makefile'} links no maths library. "
+            "Add -lm -lc to its link line, or delete it and run this again"
+        )
     return written
+
+
+def _links_maths(makefile: Path) -> bool:
+    try:
+        return b"-lm" in makefile.read_bytes()
+    except OSError:
+        return False
 
 
 def _read(folder: Path) -> dict[str, str]:

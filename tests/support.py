@@ -86,3 +86,57 @@ def run(*command, **options):
     )
     assert done.returncode == 0, (done.stdout + done.stderr)[-3000:]
     return done.stdout
+
+
+def swinging(dt=0.01, gyro="rate", **settings):
+    """The pendulum as equations."""
+    return qnnobs.Model(
+        dt=dt,
+        inputs=["torque"],
+        derivatives={"angle": "rate", "rate": "-k*sin(angle) - c*rate + b*torque"},
+        measurements={"gyro": gyro},
+        parameters={"k": 10, "c": 0.1, "b": 1.2},
+        **settings,
+    )
+
+
+def tanks(**settings):
+    """Two tanks in a row, with a sensor on the second that is not linear and feels the pump."""
+    return qnnobs.Model(
+        dt=0.5,
+        inputs=["pump"],
+        derivatives={"upper": "pump - a*sqrt(upper)", "lower": "a*sqrt(upper) - a*lower^0.6"},
+        measurements={"gauge": "tanh(lower/4) + 0.01*pump"},
+        parameters={"a": 0.2},
+        **{"x0": [1, 1], "u0": [0.2], "integrator": ("rk4", 2)} | settings,
+    )
+
+
+def shaft(period=None, **settings):
+    """A shaft at 1 kHz, seen by an encoder; both wrap if a period is given."""
+    names = {"states": ["angle", "rate"], "outputs": ["angle"]}
+    wrap = {"angle": period} if period else None
+    return qnnobs.Model([[1, 1e-3], [0, 1]], None, [1, 0], dt=1e-3, wrap=wrap, **names, **settings)
+
+
+def kalman_update(model, Q=1.0, R=1.0):
+    """The steady Kalman filter's M and P, for noise variances Q and R on the diagonal."""
+    Q, R, C = Q * np.eye(model.n), R * np.eye(model.p), model.C
+    P = solve_discrete_are(model.A.T, C.T, Q, R)
+    return P @ C.T @ np.linalg.inv(C @ P @ C.T + R), P
+
+
+def both_estimates(policy, us, ys):
+    """x[k|k] and x[k+1], written out for matrices or equations, without wrapping or a gate."""
+    m, L = policy.model, policy.window
+    x, w, e, now, following = m.x0, [np.zeros(m.n)] * L, [np.zeros(m.p)] * L, [], []
+    for u, y in zip(us, ys, strict=True):
+        linear = m.y0 + m.C @ (x - m.x0) + m.D @ (u - m.u0)
+        expected = m.equations.measure(x, u) if m.equations else linear
+        e = [np.where(np.isfinite(y), y - expected, 0), *e[:L]]
+        z = np.concatenate(w[: L - 1] + e[:L]) * np.isfinite(y).any()
+        w = [policy.K @ z, *w[:L]]
+        now.append(x + policy.M @ z)
+        linear = m.x0 + m.A @ (x - m.x0) + m.B @ (u - m.u0) + w[0]
+        following.append(x := m.equations.advance(now[-1], u) if m.equations else linear)
+    return np.array(now), np.array(following)

@@ -15,6 +15,9 @@ def run_and_report(loop: Loop, samples: int | None, as_json: bool) -> None:
     with stop_on_signals() as stopped, _live_view(loop.statistics):
         loop.run(samples or default_samples(loop), stopped)
     facts = loop.statistics.summary()
+    if loop.estimator:
+        counts = loop.estimator.rejected.tolist()
+        facts["rejected"] = dict(zip(loop.statistics.model.outputs, counts, strict=True))
     if explanation := loop.statistics.about_deadlines():
         warn(explanation)
     if as_json:
@@ -24,6 +27,11 @@ def run_and_report(loop: Loop, samples: int | None, as_json: bool) -> None:
         ["samples", f"{facts['samples']:,} in {facts['seconds']:.3g} s"],
         ["lost", f"{facts['dropped']} dropped, {facts['corrupt']} corrupt"],
         ["missing values", str(facts["missing_values"])],
+        *(
+            [f"{name} rejected", f"{count:,} as false readings"]
+            for name, count in facts.get("rejected", {}).items()
+            if count
+        ),
         ["device resets", str(facts["resets"])],
         ["missed deadlines", str(facts["missed_deadlines"])],
         ["latency, us", ", ".join(f"{name} {us:.0f}" for name, us in facts["latency_us"].items())],

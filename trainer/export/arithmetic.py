@@ -15,6 +15,9 @@ USE_DOUBLE = "Export with --type double"
 # The header defines these itself. Any other function comes from math.h.
 OWN_FUNCTIONS = frozenset(("sin", "cos", "tan", "abs", "sign", "min", "max"))
 OPERATORS = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
+# Fitted for the least largest error, which is 1.3e-7.
+_FLOAT_SINE = (-2.05490538e-8, 2.70511797e-6, -1.98144346e-4, 8.33268472e-3, -0.16666612)
+_TAU_ROUNDING = 2.4492935982947064e-16  # 2 pi, less math.tau
 
 Term = tuple[float, str]  # a factor, and what it multiplies; "" for a constant
 
@@ -81,18 +84,14 @@ class Arithmetic:
         return statements, list(map(self._operand, program.results))
 
     def sine_series(self) -> list[str]:
-        """c, highest power first, for sin r = r + r^3 (c[-1] + r^2 (c[-2] + ...)) to pi/2."""
-        if self._suffix:  # the least largest relative error, 6e-9
-            series = [-0.166666595211, 0.00833306542835, -0.000198095388478, 2.60563084864e-06]
-        else:  # Taylor's
-            series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
-        return [self.literal(factor) for factor in reversed(series)]
+        """P, highest power first, in sin r = r + r^3 P(r^2) for |r| up to pi."""
+        taylor = [(-1) ** k / math.factorial(2 * k + 1) for k in range(13, 0, -1)]
+        return list(map(self.literal, _FLOAT_SINE if self._suffix else taylor))
 
-    def pi_parts(self) -> list[str]:
-        """Pi as a sum, whose first part is so short that a multiple of it is exact."""
-        first = 3.140625 if self._suffix else math.floor(math.pi * 2**24) / 2**24
-        # sin(math.pi) is what math.pi lacks of pi.
-        return [self.literal(first), self.literal(math.pi - first + 1.2246467991473532e-16)]
+    def turn_parts(self) -> list[str]:
+        """2 pi as a sum, whose first part is so short that a multiple of it is exact."""
+        first = 6.28125 if self._suffix else math.floor(math.tau * 2**23) / 2**23
+        return [self.literal(first), self.literal(math.tau - first + _TAU_ROUNDING)]
 
     def _operand(self, operand: Operand) -> str:
         if isinstance(operand, Variable):

@@ -7,6 +7,8 @@ enum { INFO = 0x81, SAMPLE = 0x82, ESTIMATE = 0x83 };
 /* How long the host may be silent before the output is zeroed. */
 #define WATCHDOG_US (QNNOBS_PERIOD_US > 50000UL ? 5 * QNNOBS_PERIOD_US : 250000UL)
 
+#define EXPONENT 0x7F800000UL
+
 typedef union {
     float value;
     uint32_t bits;
@@ -136,7 +138,8 @@ static void on_reply(qnnobs_link *link, uint32_t sequence, const uint8_t *body, 
         link->driven = 1;
         get_floats(body + 1, link->command, QNNOBS_INPUTS);
         for (int i = 0; i < QNNOBS_INPUTS; i++) {
-            if (link->command[i] - link->command[i] != 0) link->command[i] = 0; /* not finite */
+            /* Not finite, going by the exponent's bits: fast math drops a test on the number. */
+            if ((get_u32(body + 1 + 4 * i) & EXPONENT) == EXPONENT) link->command[i] = 0;
         }
     } else {
         release_motor(link);

@@ -1,61 +1,17 @@
-import ctypes
-
 import numpy as np
 import pytest
 
 from qnnobs import InputError, Model, Observer, Policy, QnnobsWarning, c_header
 from tests.support import PAPER_K, pendulum, random_policy, random_signals, run
+from tests.trainer.export.compiled import STRICT, Header
 
-STRICT = [
-    "-O2",
-    "-Wall",
-    "-Wextra",
-    "-Wpedantic",
-    "-Wdouble-promotion",
-    "-Wconversion",
-    "-Wshadow",
-    "-Werror",
-]
 PAPER = Policy(pendulum(), PAPER_K)
-LOOP = """#include "obs.h"
-void replay(int rows, const obs_real *start, const obs_real *u, const obs_real *y, obs_real *x)
-{
-    obs_state s;
-    if (start) obs_reset_to(&s, start); else obs_reset(&s);
-    for (int k = 0; k < rows; k++)
-        obs_step(&s, obs_N_INPUTS ? u + k * obs_N_INPUTS : 0,
-                 y + k * obs_N_OUTPUTS, x + k * obs_N_STATES);
-}
-"""
-
-
-@pytest.fixture(autouse=True)
-def compilers(require):
-    require("gcc", "g++")
 
 
 def in_c(folder, policy, kind, us, ys, start=None):
-    (folder / "obs.h").write_text(c_header(policy, type=kind))
-    (folder / "loop.c").write_text(LOOP)
-    run(
-        "gcc",
-        "-std=c99",
-        *STRICT,
-        "-shared",
-        "-fPIC",
-        "-nostdlib",
-        "loop.c",
-        "-o",
-        "loop.so",
-        cwd=folder,
-    )
-    real = np.float32 if kind == "float" else np.float64
-    x = np.empty((len(ys), policy.model.n), real)
-    arrays = [None if a is None else np.asarray(a, real) for a in (start, us, ys, x)]
-    ctypes.CDLL(str(folder / "loop.so")).replay(
-        len(ys), *(a if a is None else a.ctypes for a in arrays)
-    )
-    return x
+    header = Header(folder, policy, kind)
+    header.reset(start)
+    return header.steps(us, ys)
 
 
 @pytest.mark.parametrize(("kind", "tolerance"), [("double", 1e-9), ("float", 1e-4)])
