@@ -1,15 +1,19 @@
 """The observer on the host."""
 
 import ctypes
+import math
 import tempfile
+from functools import partial
 from pathlib import Path
+from timeit import Timer
 
 import numpy as np
-from filterpy.kalman import KalmanFilter
+from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 from scipy.signal import dlsim
 
 import qnnobs
 from benchmarks.measure import in_fresh_process, peak_megabytes, pendulum_policy, race, row, run
+from benchmarks.policies import swing_policy
 from benchmarks.training import spring_chain
 
 LOOP = """#include "obs.h"
@@ -23,26 +27,51 @@ void replay(long rows, const double *u, const double *y, double *x)
 """
 
 
-def steps(policy, label, bar):
-    model, observer, count = policy.model, qnnobs.Observer(policy), 2000
+def against(label, ours, theirs, names, bar):
+    """Time two statements that each handle one sample."""
+    jobs = (partial(Timer(job, globals=names).timeit, 2000) for job in (ours, theirs))
+    a, b = (seconds / 2000 * 1e6 for seconds in race(*jobs, rounds=15))
+    row(label, f"{a:.2f} us, {b:.1f} us", b / a, at_least=bar)
+
+
+def steps(policy, label, bars):
+    model = policy.model
     kalman = KalmanFilter(model.n, model.p, model.m)
     kalman.F, kalman.B, kalman.H = model.A, model.B, model.C
     u, y = (0.1, 0.2) if model.p == 1 else (np.full(model.m, 0.1), np.full(model.p, 0.2))
     column = u if model.p == 1 else u[:, None]
+    names = {"ours": qnnobs.Observer(policy), "kalman": kalman, "u": u, "y": y, "column": column}
+    theirs = "kalman.predict(column); kalman.update(y)"
+    against(f"step, {label}: times faster than filterpy", "ours.step(u, y)", theirs, names, bars[0])
+    halves = "ours.update(y, u); ours.predict(u)"
+    against(f"update and predict, {label}: likewise", halves, theirs, names, bars[1])
 
-    def ours():
-        for _ in range(count):
-            observer.step(u, y)
 
-    def theirs():
-        for _ in range(count):
-            kalman.predict(column)
-            kalman.update(y)
+class SwingEKF(ExtendedKalmanFilter):
+    """The same equations and midpoint step, in plain floats, with a first-order Jacobian."""
 
-    a, b = (seconds / count * 1e6 for seconds in race(ours, theirs, rounds=15))
-    row(
-        f"step, {label}: times faster than filterpy", f"{a:.2f} us, {b:.1f} us", b / a, at_least=bar
-    )
+    def __init__(self, model):
+        super().__init__(2, 1)
+        self.model, self.H = model, np.array([[0.0, 1.0]])
+
+    def predict_x(self, u):
+        (angle, rate), dt = self.x[:, 0].tolist(), self.model.dt
+        k, c, b = self.model.parameters.values()
+        self.F = np.array([[1, dt], [-k * math.cos(angle) * dt, 1 - c * dt]])
+        middle = rate + dt / 2 * (-k * math.sin(angle) - c * rate + b * u)
+        push = -k * math.sin(angle + dt / 2 * rate) - c * middle + b * u
+        self.x = np.array([[angle + dt * middle], [rate + dt * push]])
+
+    def step(self, u, y):
+        self.update(y, lambda _: self.H, lambda x: x[1:])
+        self.predict(u)
+
+
+def equations():
+    policy = swing_policy(window=2)
+    names = {"ours": qnnobs.Observer(policy), "ekf": SwingEKF(policy.model)}
+    label = "step, equations: times faster than filterpy's EKF"
+    against(label, "ours.step(0.1, 0.2)", "ekf.step(0.1, 0.2)", names, 25)
 
 
 def runs(policy, label, bars):
@@ -107,11 +136,12 @@ def memory_growth(path):
 
 def main():
     policy = pendulum_policy()
-    steps(policy, "pendulum", 25)
+    steps(policy, "pendulum", (25, 20))
+    equations()
     runs(policy, "pendulum", (1.5, 300))
     for masses in (2, 4):
         larger = qnnobs.train(*spring_chain(masses), window=2).policy
-        steps(larger, f"{2 * masses} states", None)
+        steps(larger, f"{2 * masses} states", (None, None))
         runs(larger, f"{2 * masses} states", (None, None))
     with tempfile.TemporaryDirectory() as folder:
         policy.save(f"{folder}/p.json")

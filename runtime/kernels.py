@@ -29,12 +29,15 @@ _POINTER = numba.types.CPointer(numba.float64)
 
 
 class Kernels(NamedTuple):
-    """Those for one sample take the first input and output as floats, and any others from the
-    memory. They return False, and change no state, if an input is not finite."""
+    """Each takes the memory by its address, which is quicker to pass than an array.
 
-    step: Callable[[Array, Any, Any], bool]
-    half: Callable[[Array, Any, Any, bool], bool]  # update, or with True predict
-    run: Callable[[Array, Array, Array, Array, bool, Array], None]
+    Those for one sample take the first input and output as floats, and any others from the memory.
+    They return False, and change no state, if an input is not finite.
+    """
+
+    step: Callable[[int, Any, Any], bool]
+    half: Callable[[int, Any, Any, bool], bool]  # update, or with True predict
+    run: Callable[[int, Array, Array, Array, bool, Array], None]
 
 
 class _Known(numba.types.Dummy):  # type: ignore[misc]
@@ -83,12 +86,11 @@ def _stack(_typing: Any, size: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _from(_typing: Any, floats: Any, start: Any) -> Any:
-    """A pointer to floats[start:], for an array or a pointer."""
+    """A pointer to floats[start:], for a pointer or an address."""
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        first = given[0]
-        if floats != _POINTER:
-            first = context.make_array(floats)(context, builder, first).data
+        kind = context.get_value_type(_POINTER)
+        first = given[0] if floats == _POINTER else builder.inttoptr(given[0], kind)
         return builder.gep(first, [given[1]])
 
     return _POINTER(floats, numba.intp), emit
@@ -258,7 +260,7 @@ def kernels(at: Layout) -> Kernels:
     """Compile them for one layout."""
     variables, scratch = at.variables, max(at.n, at.p)
 
-    def step(memory: Array, u: float, y: float) -> bool:
+    def step(memory: int, u: float, y: float) -> bool:
         v, c, s = _from(memory, 0), _from(memory, variables), _stack(scratch)
         if not _take(v, at, u, y):
             return False
@@ -268,7 +270,7 @@ def kernels(at: Layout) -> Kernels:
         _advance(v, c, s, at)
         return True
 
-    def half(memory: Array, u: float, y: float, predict: bool) -> bool:
+    def half(memory: int, u: float, y: float, predict: bool) -> bool:
         v, c, s = _from(memory, 0), _from(memory, variables), _stack(scratch)
         if not _take(v, at, u, y) and (predict or at.needs_u):
             return False
@@ -279,12 +281,13 @@ def kernels(at: Layout) -> Kernels:
             _current(v, c, s, at)
         return True
 
-    def run(memory: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
+    def run(memory: int, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
         """xs takes the estimates; and counts, unless it is empty, the rejections so far."""
         n, m, p = at.n, at.m, at.p
         v, c, s = _stack(variables), _from(memory, variables), _stack(scratch)
+        kept = _from(memory, 0)
         for i in range(variables):
-            v[i] = memory[i]
+            v[i] = kept[i]
         for k in range(len(ys) // p):
             for j in range(m):
                 v[at.u + j] = us[k * m + j]
@@ -299,16 +302,16 @@ def kernels(at: Layout) -> Kernels:
             for i in range(p if at.gated and len(counts) else 0):
                 counts[k * p + i] = v[at.rejected + i]
         for i in range(variables):
-            memory[i] = v[i]
+            kept[i] = v[i]
 
     # Cache files are named after the function, and processes must not share one across layouts.
     for function in (step, half, run):
         function.__qualname__ = f"{function.__name__}_{_Known(at).name}"
     flat, real, flag = numba.float64[::1], numba.float64, numba.boolean
-    given = flat.copy(readonly=True)
+    address, given = numba.uintp, flat.copy(readonly=True)
     # compile() returns the bare entry point, which skips numba's type dispatch on every call.
     return Kernels(
-        compiled(step, nogil=False).compile((flat, real, real)),  # type: ignore[attr-defined]
-        compiled(half, nogil=False).compile((flat, real, real, flag)),  # type: ignore[attr-defined]
-        compiled(run).compile((flat, given, given, flat, flag, flat)),  # type: ignore[attr-defined]
+        compiled(step, nogil=False).compile((address, real, real)),  # type: ignore[attr-defined]
+        compiled(half, nogil=False).compile((address, real, real, flag)),  # type: ignore[attr-defined]
+        compiled(run).compile((address, given, given, flat, flag, flat)),  # type: ignore[attr-defined]
     )

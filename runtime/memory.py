@@ -1,6 +1,6 @@
 """Where an observer's numbers lie in the one flat array that its kernels work on.
 
-There is only one because every array argument adds to the cost of a call.
+There is only one because every argument adds to the cost of a call.
 """
 
 from itertools import accumulate

@@ -38,7 +38,17 @@ class Observer:
     """
 
     __slots__ = (
-        *("_at", "_half", "_memory", "_one_by_one", "_run", "_search", "_step"),
+        *(
+            "_address",
+            "_at",
+            "_half",
+            "_memory",
+            "_needs_u",
+            "_one_by_one",
+            "_run",
+            "_search",
+            "_step",
+        ),
         *("_u", "_x", "_x_now", "_y", "policy"),
     )
 
@@ -48,10 +58,11 @@ class Observer:
         require_compiler()
         self.policy = policy
         at, memory = self._at, self._memory = new_memory(policy)
+        self._address = memory.ctypes.data
         self._step, self._half, self._run = kernels(at)
         ends = [at.y, at.x_now, at.x_next, at.x]
         self._u, self._y, self._x_now, self._x, _ = np.split(memory, ends)
-        self._one_by_one = at.m == at.p == 1
+        self._one_by_one, self._needs_u = at.m == at.p == 1, at.needs_u
         self._search = prior.search_for(policy.model, policy.prior)
         self.reset()
 
@@ -85,7 +96,7 @@ class Observer:
         point. The sample is not used up: pass it to `update` or `step` next. u (m,) is needed
         where the outputs depend on it. Raises InputError as `update` does.
         """
-        model, needs_u = self.policy.model, self._at.needs_u
+        model, needs_u = self.policy.model, self._needs_u
         if u is None and needs_u:
             raise InputError(_NEEDS_U)
         inputs = model.u0 if u is None else vector("u", u, model.m)
@@ -101,11 +112,15 @@ class Observer:
         sample: its readings replace the first's, and an output that it lacks keeps the one it had.
         Raises InputError as `step` does, and if u is needed but left out.
         """
-        if u is not None:
+        if u is None:
+            if self._needs_u:
+                raise InputError(_NEEDS_U)
+            u = 0.0
+        elif not (self._one_by_one and type(u) in _FLOATS):
             u = _store("u", u, self._u)
-        elif self._at.needs_u:
-            raise InputError(_NEEDS_U)
-        if self._half(self._memory, u or 0.0, _store("y", y, self._y), False):
+        if not (self._one_by_one and type(y) in _FLOATS):
+            y = _store("y", y, self._y)
+        if self._half(self._address, u, y, False):
             return self._x_now.copy()
         raise InputError(_BAD_INPUT)
 
@@ -114,7 +129,9 @@ class Observer:
 
         Raises InputError as `step` does.
         """
-        if self._half(self._memory, _store("u", u, self._u), 0.0, True):
+        if not (self._one_by_one and type(u) in _FLOATS):
+            u = _store("u", u, self._u)
+        if self._half(self._address, u, 0.0, True):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -127,7 +144,7 @@ class Observer:
         """
         if not (self._one_by_one and type(u) in _FLOATS and type(y) in _FLOATS):
             u, y = _store("u", u, self._u), _store("y", y, self._y)
-        if self._step(self._memory, u, y):
+        if self._step(self._address, u, y):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -141,7 +158,7 @@ class Observer:
 
     def _replay(self, us: Array, ys: Array, current: bool, counts: Array) -> Array:
         xs = np.empty((len(ys), self._at.n))
-        self._run(self._memory, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
+        self._run(self._address, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
         return xs
 
     def __getstate__(self) -> tuple[Policy, Array]:

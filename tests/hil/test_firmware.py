@@ -17,9 +17,10 @@ from qnnobs.hil import wire
 from qnnobs.hil.scaffold import write_firmware
 from qnnobs.hil.wire import Kind
 from tests.hil.boards import background
-from tests.support import PLANT, pendulum, random_policy, random_signals, recursion, run
+from tests.support import PLANT, pendulum, random_policy, random_signals, recursion, run, tanks
 
 HERE = Path(__file__).parent
+FORMAT_2 = HERE.parent / "frozen" / "policy-2.json"
 HELLO = wire.frame(Kind.HELLO, 0, b"\1\1")
 TOOLS = {
     "cortex-m4f": ("make", "arm-none-eabi-gcc", "qemu-system-arm"),
@@ -93,6 +94,38 @@ def test_record_train_export_build_and_compare(cli, require, plant, tmp_path, bo
             json.loads(cli("hil", policy, "--port", port, "--samples", 50, "--json").out)["samples"]
             == 50
         )
+
+
+@pytest.mark.parametrize("board", TOOLS)
+def test_equations_wrapping_and_a_gate_match_on_the_board(cli, require, tmp_path, board):
+    require(*TOOLS[board])
+    time = np.arange(300) * 0.01
+    counts = (4096 / (2 * np.pi) * 9 * time).round() % 4096  # over the top, four times
+    counts[[50, 51, 200]] += 2000
+    rows = np.c_[time, np.sin(time), counts, 9 + 0 * time]
+    np.savetxt(tmp_path / "log.csv", rows, "%g", ",", header="time,torque,counts,gyro", comments="")
+    cli("firmware", FORMAT_2, "--board", board, "--out", tmp_path / "rig")
+    with emulated(board, tmp_path / "rig") as port:
+        for samples in ([tmp_path / "log.csv"], ["--samples", 100]):
+            result = json.loads(cli("pil", FORMAT_2, *samples, "--port", port, "--json").out)
+            assert 0 < result["relative_difference"] < 1e-4
+
+
+@pytest.mark.parametrize("board", TOOLS)
+def test_a_header_that_uses_math_h_links_or_says_what_to_install(cli, require, tmp_path, board):
+    require(*TOOLS[board])
+    qnnobs.Policy(tanks(), [0.5, 1.0]).save(policy := tmp_path / "p.json")
+    assert not cli("firmware", policy, "--board", board, "--out", tmp_path / "rig").err
+    if board != "arduino" and run("arm-none-eabi-gcc", "-print-file-name=libm.a") == "libm.a\n":
+        with pytest.raises(AssertionError, match="Install newlib"):
+            run("make", "-C", tmp_path / "rig")
+        return
+    with emulated(board, tmp_path / "rig") as port:
+        assert json.loads(cli("pil", policy, "--samples", 100, "--port", port, "--json").out)[
+            "matches"
+        ]
+    (tmp_path / "rig" / "Makefile").write_text("mine")
+    assert "-lm" in cli("firmware", policy, "--board", board, "--out", tmp_path / "rig").err
 
 
 def test_the_users_edits_are_kept(cli, policy, tmp_path):

@@ -1,6 +1,5 @@
 """A policy as one C header."""
 
-import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -101,8 +100,9 @@ def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[st
     model = policy.model
     limits = dynamics.error_limits(model, code.digits)
     if code.digits < 53:  # leave a float room for what the gains make of an error
-        gain = max(np.abs(policy.K).max(), np.abs(policy.M).max(), 1)
-        limits = np.minimum(limits, dynamics.LARGEST / 2 ** math.floor(math.log2(gain)))
+        on_errors = np.vstack([policy.K, policy.M])[:, -policy.window * model.p :]
+        gains = np.abs(on_errors).reshape(-1, model.p).max(axis=0, initial=1)
+        limits = np.minimum(limits, dynamics.LARGEST / 2 ** np.floor(np.log2(gains)))
     statements, outputs = code.program(sensor) if sensor else ([], [])
     errors = [f"y[{i}] - {output}" for i, output in enumerate(outputs)] or [
         code.sum([(1, f"y[{i}]"), (-model.y0[i], ""), *_product(model, -D, -C, code)])

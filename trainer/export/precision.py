@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.errors import InputError, warn
 from qnnobs.runtime.linear import observer_radius
 from qnnobs.runtime.policy import Policy
@@ -61,32 +61,37 @@ def _check_growth(policy: Policy, trained: provenance.Provenance) -> None:
     model = policy.model
     inputs, outputs = np.hsplit(trained.range, [model.m])
     free = np.isclose(model.A, np.eye(model.n), rtol=0, atol=1e-12).all(axis=0)
-    travel = _least_drift(policy, inputs) * trained.settings.get("rows", 0)
+    one_way = _runs_one_way(policy, inputs)
     for j in np.flatnonzero(free & (model.state_periods == 0)):
         for i in np.flatnonzero(model.C[:, j]):
             low, high = outputs[:, i]
             large = _float_step(max(-low, high)) > _NOTICEABLE * trained.error[i]
-            if large or abs(model.C[i, j]) * travel[j] > (high - low) / 4 > 0:
+            if large or one_way[j]:
                 warn(
                     f"{model.states[j]!r} can grow without bound, and in training "
                     f"{model.outputs[i]!r} spanned {low:.6g} to {high:.6g}. A float loses accuracy "
                     "as it grows. If it comes round again, give the period of both under [wrap] "
-                    f"and train again. If not: {USE_DOUBLE.lower()}"
+                    "and train again. If not, export with --type double"
                 )
                 break
 
 
-def _least_drift(policy: Policy, inputs: Array) -> Array:
-    """How far the mean state (n,) surely moves in a sample, for inputs in a range (2, m)."""
+def _runs_one_way(policy: Policy, inputs: Array) -> Mask:
+    """Whether each state's mean move in training stands out from the spread of its moves.
+
+    The inputs may have been anywhere in their range (2, m).
+    """
     model = policy.model
     if policy.prior is None:
-        return np.zeros(model.n)
-    mean, u = policy.prior.mean, inputs.mean(axis=0)
+        return np.zeros(model.n, bool)
+    (mean, covariance, _), u = policy.prior, inputs.mean(axis=0)
+    moves = model.A - np.eye(model.n)
     if model.equations:
         drift = model.equations.advance(mean, u) - mean
     else:
-        drift = (model.A - np.eye(model.n)) @ (mean - model.x0) + model.B @ (u - model.u0)
-    return np.asarray(np.abs(drift) - np.abs(model.B) @ (inputs[1] - u))
+        drift = moves @ (mean - model.x0) + model.B @ (u - model.u0)
+    spread = np.sqrt(np.abs(np.diag(moves @ covariance @ moves.T)))
+    return np.asarray(np.abs(drift) > spread / 2 + np.abs(model.B) @ (inputs[1] - u))
 
 
 def _float_step(value: float) -> float:
