@@ -28,6 +28,7 @@ LOSSES = ("squared", "huber", "absolute")
 SOLVERS = ("scs", "osqp", "clarabel", "lstsq")
 _MAX_PARAMETER_ENTRIES = 10_000  # beyond this, compiling F as a parameter costs more than it saves
 _ACCEPTED_RESIDUAL = 1e-4
+_SCS_INTERRUPTED = -5
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,7 @@ class Program:
         labels.value = t
         for options in self._attempts():
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
-                    problem.solve(enforce_dpp=True, warm_start=warm, **options)
+                _solve(problem, warm, **options)
             except cp.SolverError:
                 raise self._failure("broke down") from None
             if problem.status == cp.OPTIMAL:
@@ -159,6 +158,24 @@ class Program:
     def _failure(self, what: str) -> RunError:
         other = "scs" if self._fit.solver == "clarabel" else "clarabel"
         return RunError(f"the solver {self._fit.solver} {what}. Try the solver {other}")
+
+
+def _solve(problem: Any, warm: bool, solver: str, **options: Any) -> None:
+    """`problem.solve` in its three steps, so as to see the solver's own status.
+
+    SCS and OSQP catch Ctrl-C themselves, and cvxpy would report it as a breakdown.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
+        data, chain, inverse = problem.get_problem_data(
+            solver, enforce_dpp=True, solver_opts=options
+        )
+        result = chain.solve_via_data(problem, data, warm, solver_opts=options)
+        if (solver == cp.SCS and result["info"]["status_val"] == _SCS_INTERRUPTED) or (
+            solver == cp.OSQP and result.info.status == "interrupted"
+        ):
+            raise KeyboardInterrupt
+        problem.unpack_results(result, chain, inverse)
 
 
 class _Compiled(NamedTuple):
