@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from qnnobs.hil import wire
+from qnnobs.hil import baud, wire
 from qnnobs.hil.link import Sample
 from qnnobs.hil.ports import Port
 from qnnobs.hil.wire import Info, Kind, Message
@@ -38,9 +38,9 @@ class BinaryLink:
     def __init__(self, port: Port, model: Model) -> None:
         self._port, self._model, self._decoder = port, model, wire.Decoder()
         self._body_size = wire.SAMPLE.size + 4 * (model.m + model.p)
-        self._frame_size = len(wire.frame(Kind.SAMPLE, 0, bytes(self._body_size))) - 2
+        self._frame_size = wire.frame_size(self._body_size) - 2  # without its delimiters
         self._undriven = wire.REPLY.pack(0) + bytes(4 * model.m)
-        self._greeted, self._heard = False, b""
+        self._greeted, self._heard, self._with_estimates = False, b"", False
         self._last: tuple[int, int] | None = None  # sequence number and device time
         self._elapsed_us = self._rejected = 0
 
@@ -67,6 +67,7 @@ class BinaryLink:
     def reply(
         self, sample: Sample, estimate: Sequence[float], drive: Sequence[float] | None
     ) -> None:
+        self._with_estimates = bool(estimate)
         inputs = self._undriven if drive is None else wire.REPLY.pack(1) + wire.pack_floats(drive)
         self._port.write(
             wire.frame(Kind.REPLY, sample.sequence, inputs + wire.pack_floats(estimate))
@@ -75,12 +76,17 @@ class BinaryLink:
     def stop(self) -> None:
         self._port.write(wire.frame(Kind.STOP) * 3)  # in case the line damages one
 
+    def traffic(self) -> baud.Traffic:
+        return baud.binary_traffic(self._model, self._with_estimates)
+
     def hint(self) -> str:
         if self._greeted:
             return "Check the board's power and cable"
         if len(re.findall(rb"\d\s*\n", self._heard)) > 2:
             return "It is printing lines of text, so pass --protocol text"
-        return "Check --baud, and that the board runs the code from `qnnobs firmware`"
+        hint = "Check --baud, and that the board runs the code from `qnnobs firmware`"
+        rate = baud.fitting(baud.binary_traffic(self._model))
+        return hint if rate in (None, baud.DEFAULT) else f"{hint}, which picks {rate} for this dt"
 
     def _sample(self, message: Message) -> Sample | None:
         clock, answered = wire.SAMPLE.unpack_from(message.body)
@@ -90,7 +96,10 @@ class BinaryLink:
             if not ahead and clock == self._last[1]:
                 return None
             restarted = not 0 < ahead < wire.WRAP // 2
-            lost = 0 if restarted else ahead - 1
+            if not restarted:
+                lost = ahead - 1
+            elif message.sequence <= self._last[0]:  # it has numbered them from 0 again
+                lost = message.sequence
             late = not (answered or lost or restarted)
             self._elapsed_us = (
                 0 if restarted else self._elapsed_us + (clock - self._last[1]) % wire.WRAP

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from qnnobs.hil import wire
 from qnnobs.hil.plants import Rig
 from qnnobs.hil.wire import Kind, Message
+from qnnobs.runtime import lines
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.sources import marked
@@ -18,14 +19,17 @@ _WATCHDOG = 0.25  # seconds, or five samples, without a reply before the output 
 
 @dataclass(frozen=True)
 class Faults:
-    """For each sample, the chance that it is dropped, has a byte changed, or loses a byte."""
+    """For each sample, the chance that it is dropped, has a byte changed or loses a byte, and
+    that it is sent whole and the board then resets.
+    """
 
     drop: float = 0.0
     corrupt: float = 0.0
     drop_byte: float = 0.0
+    reset: float = 0.0
 
     def __post_init__(self) -> None:
-        chances = (self.drop, self.corrupt, self.drop_byte)
+        chances = (self.drop, self.corrupt, self.drop_byte, self.reset)
         if not (all(chance >= 0 for chance in chances) and sum(chances) < 1):
             raise InputError("the chances of faults must be 0 or more, and sum to less than 1")
 
@@ -33,8 +37,8 @@ class Faults:
 class Device:
     """`receive` and `tick` return the bytes that it sends. `counts` says what befell them.
 
-    It has no raw columns. So where the reader's `model` has [signals], its text is labelled as
-    finished.
+    Its text is labelled where the reader's `model` finds columns by header. It has no raw
+    columns, so those with [signals] are labelled as finished.
     """
 
     def __init__(
@@ -95,9 +99,16 @@ class Device:
         if self._command is not None:
             self._command = (0.0,) * self._rig.m
 
+    def _reset(self) -> None:
+        self.counts["resets"] += 1
+        self.streaming, self._ticks, self._unanswered = self._text, 0, 0
+        self._zero()
+
     def _spoiled(self, data: bytes) -> bytes:
         faults, luck = self._faults, self._random.random()
         self.counts["samples"] += 1
+        if luck >= 1 - faults.reset:
+            self._reset()
         if luck >= faults.drop + faults.corrupt + faults.drop_byte:
             return data
         if luck < faults.drop:
@@ -113,6 +124,13 @@ class Device:
 
 def _labels(model: Model) -> list[str]:
     signals = (*model.inputs, *model.outputs)
-    if not model.formulas.keys() & signals:
+    headers = {name: column for name, column in model.columns.items() if isinstance(column, str)}
+    if not (model.formulas.keys() & signals or headers.keys() & {"time", *signals}):
         return []
-    return ["time", *(marked(name) if name in model.formulas else name for name in signals)]
+
+    def label(name: str) -> str:
+        header = headers.get(name, name)
+        printable = lines.labelled(f"{header}:0") == {header: "0"}
+        return marked(name) if name in model.formulas else header if printable else name
+
+    return ["time", *map(label, signals)]

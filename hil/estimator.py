@@ -16,7 +16,7 @@ _MAX_COAST = 100_000  # samples; after a longer loss, start afresh
 
 
 class Estimator:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, current: bool = False) -> None:
         from qnnobs.runtime.observer import Observer  # numba is slow to load; `record` needs none
 
         model = self._model = policy.model
@@ -27,6 +27,8 @@ class Estimator:
         self._counted = self._observer.rejected
         self._refused = np.zeros(model.p, bool)  # by the gate, in the last sample
         self.rejected = np.zeros(model.p, int)  # readings, over all restarts
+        self._current = current
+        self.now: list[float] = []  # x[k|k], if `current`
         self.before: list[float] = []  # x[k], from the samples before this one
         self._after: list[float] = self._first(self._u, model.y0.tolist()).tolist()  # warms NumPy
 
@@ -43,6 +45,8 @@ class Estimator:
             observer.run(np.tile(held, (sample.lost, 1)), np.full((sample.lost, model.p), np.nan))
             self._after = observer.x.tolist()
         self._u, self.before = u, self._after
+        if self._current:
+            self.now = observer.update(sample.y, u).tolist()
         self._after = observer.step(u, sample.y).tolist()
         if observer.policy.gate:
             self._refused, self._counted = observer.rejected > self._counted, observer.rejected

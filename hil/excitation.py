@@ -6,10 +6,20 @@ from itertools import count, repeat
 
 import numpy as np
 
+from qnnobs.runtime.arrays import numbers
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.text import suggestion
 
 KINDS = ("none", "prbs", "chirp", "steps")
+
+
+def wire_limit(limit: float) -> float:
+    """The largest 32-bit float within `limit`, so that rounding takes no input past it."""
+    given = numbers("limit", limit)
+    if given.ndim or not 1e-30 < given < 1e30:
+        raise InputError(f"the input's limit is {limit}. Give its largest safe size, above zero")
+    nearest = np.float32(given)
+    return float(nearest if float(nearest) <= given else np.nextafter(nearest, np.float32(0)))
 
 
 def excitation(
@@ -21,14 +31,10 @@ def excitation(
     """
     if kind not in KINDS:
         raise InputError(f"unknown input {kind!r}. {suggestion(kind, KINDS)}")
-    if not 0 < limit < 1e30:
-        raise InputError(f"the input's limit is {limit}. Give its largest safe size, above zero")
+    limit = wire_limit(limit)
     bandwidth = 0.1 / dt if bandwidth is None else bandwidth
     if not 1e-7 < bandwidth * dt <= 0.5:
         raise InputError(f"the bandwidth must be above 0 and at most {0.5 / dt:g} Hz")
-    # The wire carries floats, and rounding must not take a value past the limit.
-    nearest = np.float32(limit)
-    limit = float(nearest if float(nearest) <= limit else np.nextafter(nearest, np.float32(0)))
     hold, rng = max(1, round(0.44 / (bandwidth * dt))), np.random.default_rng(seed)
 
     def channel(index: int) -> Iterator[float]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from qnnobs.hil.baud import Traffic
 from qnnobs.runtime.errors import InputError
 
 PROTOCOLS = ("binary", "text")
@@ -32,6 +33,9 @@ class Link(Protocol):
 
     def stop(self) -> None:
         """Tell the device to zero its output."""
+
+    def traffic(self) -> Traffic:
+        """What a sample has been putting on the line."""
 
     def hint(self) -> str:
         """What to try when no samples come."""

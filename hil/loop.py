@@ -1,13 +1,12 @@
-"""The loop: the device's samples in, estimates out. The device's clock sets the pace."""
+"""The loop: the device's samples in, estimates and commands out. The device sets the pace."""
 
-import math
-import signal
-import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from typing import Any
 
+from qnnobs.hil.command import Command
 from qnnobs.hil.estimator import Estimator
 from qnnobs.hil.link import Link, Sample
 from qnnobs.hil.ports import Port
@@ -18,18 +17,48 @@ from qnnobs.runtime.errors import RunError
 PROMPT_EVERY = 0.25  # seconds
 
 
-@dataclass
 class Loop:
-    port: Port
-    link: Link
-    statistics: Statistics
-    estimator: Estimator | None = None
-    recorder: Recorder | None = None
-    drive: Iterator[Sequence[float]] | None = None
-    wait: float = 10.0  # seconds of silence to sit out, as while a board boots
+    """Inside `running`, call `take` and then `answer` for each sample; or just call `run`.
 
-    def run(self, samples: int | None, stopped: Callable[[], bool]) -> None:
-        """Run for `samples`, or until `stopped`. The output is zeroed however it ends.
+    It ends after `wanted` samples, and sits out `wait` seconds of silence, as while a board boots.
+    """
+
+    def __init__(
+        self,
+        port: Port,
+        link: Link,
+        statistics: Statistics,
+        command: Command,
+        estimator: Estimator | None,
+        recorder: Recorder | None,
+        wanted: float,
+        wait: float,
+    ) -> None:
+        self.port, self.link, self.statistics, self.command = port, link, statistics, command
+        self.estimator, self.recorder = estimator, recorder
+        self.estimate: list[float] = []  # x[k+1]
+        dt = statistics.model.dt
+        self._wanted, self._patience = wanted, max(wait, 5 * dt)
+        self._quiet = max(PROMPT_EVERY, 3 * dt)  # seconds without a sample, before a prompt
+        self._backlog = deque[Sample]()
+        self._sample: Sample | None = None  # taken, and not yet counted
+        self._counted: Sample | None = None  # the one before
+        self._latency: float | None = None  # of its first answer
+        self._arrived = self._next_prompt = 0.0
+
+    @property
+    def finished(self) -> bool:
+        return self.statistics.samples >= self._wanted
+
+    def run(self, stopped: Callable[[], bool]) -> None:
+        """Answer every sample until `stopped`. Raises RunError as `running` does."""
+        with self.running():
+            while self.take(stopped):
+                self.answer()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """However the block ends, the device is stopped and then the recording is closed.
 
         Raises RunError if the device is lost or silent, or the recording cannot be written.
         """
@@ -37,8 +66,9 @@ class Loop:
             with ExitStack() as ending:
                 if self.recorder:
                     ending.callback(self.recorder.close)
+                ending.callback(self._count)  # it did arrive, even if the device has gone since
                 ending.callback(self._stop_device)
-                self._serve(math.inf if samples is None else samples, stopped)
+                yield
         except RunError as error:
             if self.recorder and self.recorder.rows:
                 raise RunError(
@@ -46,59 +76,91 @@ class Loop:
                 ) from None
             raise
 
-    def _serve(self, wanted: float, stopped: Callable[[], bool]) -> None:
-        dt = self.statistics.model.dt
-        heard, next_prompt, patience = time.perf_counter(), 0.0, max(self.wait, 5 * dt)
-        while self.statistics.samples < wanted and not stopped():
-            if (now := time.perf_counter()) >= next_prompt:
-                self.link.prompt()
-                next_prompt = now + PROMPT_EVERY
-            data = self.port.read()
-            arrived = time.perf_counter()
-            for sample in self.link.samples(data):
-                if self.statistics.samples < wanted:
-                    self._answer(sample, arrived)
-                heard, next_prompt = arrived, arrived + max(PROMPT_EVERY, 3 * dt)
-            if arrived - heard > patience:
-                raise RunError(
-                    f"no sample came from the device for {patience:g} s. {self.link.hint()}"
-                )
+    def take(self, stopped: Callable[[], bool]) -> Sample | None:
+        """Wait for the next sample and step the observer; None at the end, or once `stopped`."""
+        if self._sample and self._latency is None:
+            self.answer()
+        self._count()
+        if self.finished or not self._fill(stopped):
+            return None
+        sample = self._backlog.popleft()
+        self.estimate = self.estimator.step(sample) if self.estimator else []
+        self._sample, self._latency = sample, None
+        if sample.restarted:
+            self.command.drop()
+        self.command.advance()
+        return sample
+
+    def answer(self) -> None:
+        """Send the estimate and the command. A second answer to a sample replaces the first."""
+        if self._sample:
+            self._reply(self._sample, self.command.value(self.estimate))
+
+    def zero(self) -> None:
+        """Send zeros in place of the command, but leave the device streaming."""
+        self.command.drop()
+        if sample := self._sample or self._counted:
+            with suppress(RunError):  # it is gone, and its watchdog does the same
+                self._reply(sample, [0.0] * len(sample.u) if self.command.driving else None)
+
+    def pause(self) -> None:
+        """Zero the command, and send no other until the next sample is taken."""
+        self.zero()
+        self._count()
+
+    def summary(self) -> dict[str, Any]:
+        facts = self.statistics.summary()
+        if self.estimator:
+            counts = self.estimator.rejected.tolist()
+            facts["rejected"] = dict(zip(self.statistics.model.outputs, counts, strict=True))
+        return facts
+
+    def trouble(self) -> str | None:
+        """Why samples were lost or late, where that can be told."""
+        return (
+            self.statistics.about_the_line(self.link.traffic(), self.port.baud)
+            or self.statistics.about_deadlines()
+        )
+
+    def _fill(self, stopped: Callable[[], bool]) -> bool:
+        began = time.perf_counter()
+        while not self._backlog:
             if self.recorder:
                 self.recorder.flush_if_due()
-
-    def _answer(self, sample: Sample, arrived: float) -> None:
-        estimator = self.estimator
-        estimate = estimator.step(sample) if estimator else []
-        try:
-            self.link.reply(sample, estimate, next(self.drive) if self.drive else None)
-        finally:  # the sample did arrive, so it is kept even if the device has gone since
-            latency = time.perf_counter() - arrived
-            self.statistics.add(
-                sample, latency, estimate, estimator.error(sample) if estimator else []
-            )
-            if self.recorder:
-                self.recorder.add(
-                    sample.time, (*sample.u, *sample.y, *(estimator.before if estimator else ()))
+            if stopped():
+                return False
+            if (now := time.perf_counter()) >= self._next_prompt:
+                self.link.prompt()
+                self._next_prompt = now + PROMPT_EVERY
+            data = self.port.read()
+            self._arrived = time.perf_counter()
+            self._backlog.extend(self.link.samples(data))
+            if self._backlog:
+                self._next_prompt = self._arrived + self._quiet
+            elif self._arrived - began > self._patience:
+                raise RunError(
+                    f"no sample came from the device for {self._patience:g} s. {self.link.hint()}"
                 )
+        return True
+
+    def _reply(self, sample: Sample, u: Sequence[float] | None) -> None:
+        self.link.reply(sample, self.estimate, u)
+        if self._latency is None:
+            self._latency = time.perf_counter() - self._arrived
+
+    def _count(self) -> None:
+        """Kept until after the answer, which should not wait for it."""
+        sample, estimator, self._sample = self._sample, self.estimator, None
+        if not sample:
+            return
+        self._counted = sample
+        latency = self._latency or time.perf_counter() - self._arrived
+        error = estimator.error(sample) if estimator else []
+        self.statistics.add(sample, latency, self.estimate, error)
+        if self.recorder:
+            before = estimator.before if estimator else ()
+            self.recorder.add(sample.time, (*sample.u, *sample.y, *before))
 
     def _stop_device(self) -> None:
         with suppress(RunError):  # it is gone, and its watchdog does the same
             self.link.stop()
-
-
-@contextmanager
-def stop_on_signals() -> Iterator[Callable[[], bool]]:
-    """Turn Ctrl-C, SIGTERM and a closed terminal into a flag, so that no row is cut in half."""
-    caught: list[int] = []
-    names = (
-        ("SIGINT", "SIGTERM", "SIGHUP")
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
-    with ExitStack() as restore:
-        for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
-            if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # under nohup
-                restore.callback(
-                    signal.signal, number, signal.signal(number, lambda n, _: caught.append(n))
-                )
-        yield lambda: bool(caught)

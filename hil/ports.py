@@ -2,6 +2,8 @@
 
 import errno
 import os
+import re
+import socket
 import sys
 import time
 from contextlib import suppress
@@ -13,6 +15,9 @@ from qnnobs.runtime.errors import InputError, RunError
 
 POLL = 0.02  # seconds that a read waits for its first byte
 _MAX_READ = 1 << 16
+# pyserial gives Windows' error only as text, whose class and errno stand for many causes.
+_WINDOWS_ERROR = re.compile(r"""Error\(\d+, ['"](.*)['"], None, (\d+)\)""")
+_WINDOWS_CODES = {2: errno.ENOENT, 3: errno.ENOENT, 5: errno.EBUSY}  # a port in use is "denied"
 
 if sys.platform == "win32":
     _PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
@@ -24,6 +29,8 @@ else:
 
 class Port(Protocol):
     """Both calls raise RunError once the device is gone."""
+
+    baud: int | None  # None where the bytes cross no serial line that we set
 
     def read(self) -> bytes:
         """What has arrived; nothing, after a short wait, if nothing has."""
@@ -54,6 +61,11 @@ class SerialPort:
             raise InputError(f"cannot use {name}: {error}. Check --port and --baud") from None
         with suppress(AttributeError, NotImplementedError, ValueError):  # only some Linux drivers
             self._serial.set_low_latency_mode(True)
+        self.baud = None if name.lower().startswith("socket:") else baud
+        if connection := getattr(self._serial, "_socket", None):
+            # pyserial lets TCP hold a reply back until the one before it is acknowledged.
+            with suppress(OSError):
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._descriptor: int | None = None if "://" in name else getattr(self._serial, "fd", None)
 
     def read(self) -> bytes:
@@ -94,10 +106,16 @@ class SerialPort:
 
 def _cannot_open(name: str, error: Exception) -> InputError | RunError:
     code, text = getattr(error, "errno", None), str(error)
-    if code == errno.ENOENT or "FileNotFoundError" in text:
+    if windows := _WINDOWS_ERROR.search(text):
+        code = _WINDOWS_CODES.get(int(windows[2]))
+        if code is None:
+            return RunError(
+                f"cannot open {name}: {windows[1].rstrip('.')} (Windows error {windows[2]}). "
+                "Plug the board in again, and check its driver and --baud"
+            )
+    if code == errno.ENOENT:
         return InputError(f"there is no port {name}. Plug the board in; `qnnobs ports` lists them")
-    # On Windows, a port in use is "denied".
-    if code in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
+    if code in (errno.EBUSY, errno.EAGAIN):
         return RunError(f"{name} is busy. Close the serial monitor or other program that has it")
     if code in (errno.EACCES, errno.EPERM):
         return RunError(

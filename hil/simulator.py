@@ -25,6 +25,8 @@ _SPIN = 200e-6  # seconds: a sleep wakes late, so the end of each wait is spent 
 class SimulatedPort:
     """sim://pendulum?noise=0.01&realtime=1. The sample time and sensor default to the model's."""
 
+    baud: int | None = None
+
     def __init__(self, url: str, model: Model, protocol: str) -> None:
         name, _, query = url.removeprefix(SCHEME).partition("?")
         if name.rstrip("/") != "pendulum":

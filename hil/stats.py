@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+from qnnobs.hil.baud import Traffic, shortfall
 from qnnobs.hil.link import Sample
 from qnnobs.runtime.model import Model
 
@@ -70,6 +71,14 @@ class Statistics:
                 name: math.sqrt(total / count) for name, total, count in errors if count
             },
         }
+
+    def about_the_line(self, traffic: Traffic, baud: int | None) -> str | None:
+        """That the baud rate is to blame for lost or late samples, if it is."""
+        lost, late = self.dropped + self.corrupt, self.missed_deadlines
+        if not (baud and self.samples):
+            return None
+        cause = shortfall(traffic, baud, lost / (lost + self.samples), late / self.samples)
+        return cause and f"{lost} samples were lost and {late} answered late. {cause}"
 
     def about_deadlines(self) -> str | None:
         """Why deadlines were missed, if any were."""

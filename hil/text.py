@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qnnobs.hil.baud import Traffic
 from qnnobs.hil.boardclock import BoardClock
 from qnnobs.hil.link import Sample
 from qnnobs.runtime import columns, lines, sources
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.errors import InputError, warn
 from qnnobs.runtime.limits import MAX_LINE_LENGTH
 from qnnobs.runtime.model import Model
 
@@ -42,14 +43,16 @@ class TextLink:
     def samples(self, data: bytes) -> list[Sample]:
         *whole, rest = re.split(rb"[\r\n]", self._pending + data)
         self._pending = rest[: MAX_LINE_LENGTH + 1]
-        found = []
+        found: list[Sample] = []
         for raw in whole:
             text = lines.without_prefix(raw.decode(errors="replace"))[0].strip()
             if text and len(raw) <= MAX_LINE_LENGTH:
                 self._last_line = text
-                found += self._take(_parsed(text))
-        # Samples that arrive together were not dealt with one sample time apart.
-        return found[:1] + [sample._replace(late=True) for sample in found[1:]]
+                # Samples that arrive together were not dealt with one sample time apart. Those
+                # that only waited here, for the format to be settled, are not late.
+                late = bool(found)
+                found += [sample._replace(late=late) for sample in self._take(_parsed(text))]
+        return found
 
     def prompt(self) -> None:
         """A printing board needs no prompt."""
@@ -61,6 +64,9 @@ class TextLink:
 
     def stop(self) -> None:
         """Its input was never driven."""
+
+    def traffic(self) -> Traffic:
+        return Traffic(len(self._last_line) + 1, 0, self._model.dt)
 
     def hint(self) -> str:
         heard = f"The last line was {self._last_line!r:.60}. " * bool(self._last_line)
@@ -102,7 +108,33 @@ class TextLink:
                 refusal = error if timed or header.shape[0] != lines.SPACES else refusal
         if refusal:
             raise refusal
-        return self._matched(line, [""] * width)
+        return self._by_position(line)
+
+    def _by_position(self, line: _Line) -> _Format:
+        """The board may have printed a header before the port opened, in any order."""
+        model = self._model
+        signals = [*model.inputs, *model.outputs]
+        names = [*signals, "time"]
+        if named := [name for name in names if isinstance(model.columns.get(name), str)]:
+            raise InputError(
+                f"[columns] finds {', '.join(named)} by header, but none came from the board. "
+                "Reset it while this is waiting, print label:value pairs, or give positions "
+                "under [columns]"
+            )
+        form = self._matched(line, [""] * len(line.cells))
+        places = {
+            n: s.places[0] for n, s in zip(signals, form.signals, strict=True) if not s.formula
+        }
+        places |= {} if form.time is None else {"time": form.time}
+        if places.keys() - model.columns.keys():
+            used = ", ".join(
+                f"{n} = {places[n] + 1}" for n in sorted(places, key=places.__getitem__)
+            )
+            warn(
+                f"no header came from the board, so its columns are taken by position: {used}. "
+                "Put the right positions under [columns] in the plant file"
+            )
+        return form
 
     def _matched(self, line: _Line, names: list[str]) -> _Format:
         units = [columns.split_unit(name)[1] for name in names]

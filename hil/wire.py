@@ -52,6 +52,11 @@ def frame(kind: Kind, sequence: int = 0, body: bytes = b"") -> bytes:
     return b"\0%b\0" % cobs.encode(message + crc_hqx(message, 0xFFFF).to_bytes(2, "little"))
 
 
+def frame_size(body: int) -> int:
+    """The most bytes that a message with a body of this size takes on the line."""
+    return len(frame(Kind.REPLY, WRAP - 1, b"\xff" * body))
+
+
 def pack_floats(values: Sequence[float]) -> bytes:
     try:
         return struct.pack(f"<{len(values)}f", *values)

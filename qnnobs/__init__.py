@@ -1,9 +1,11 @@
 """Learn a state observer from logs. The names in `__all__` are the public Python interface."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from qnnobs.hil.connection import connect
     from qnnobs.runtime.errors import InputError, QnnobsError, QnnobsWarning, RunError
     from qnnobs.runtime.model import Model
     from qnnobs.runtime.observer import Observer
@@ -17,6 +19,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+# In a clone without symlinks, as on Windows, the links to runtime/ and the rest are plain files.
+if (Path(__file__).parent / "runtime").is_file():
+    __path__.append(str(Path(__file__).parents[1]))
+
 __all__ = [
     "QNN",
     "InputError",
@@ -29,12 +35,14 @@ __all__ = [
     "RunError",
     "c_header",
     "closed_form",
+    "connect",
     "evaluate",
     "train",
 ]
 
 # Imported on first use, so that running an observer never loads a solver.
 _MODULES = {
+    "hil.connection": ("connect",),
     "runtime.errors": ("InputError", "QnnobsError", "QnnobsWarning", "RunError"),
     "runtime.model": ("Model",),
     "runtime.observer": ("Observer",),

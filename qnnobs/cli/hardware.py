@@ -21,9 +21,7 @@ Wait = Annotated[float, Option(min=0, metavar="SECONDS", help="How long a board 
 DriveKind = Annotated[
     str | None, Option(metavar="prbs|chirp|steps", help="Move the rig. Needs --limit.")
 ]
-Limit = Annotated[
-    float | None, Option(metavar="SIZE", help="The largest input that --drive sends.")
-]
+Limit = Annotated[float | None, Option(metavar="SIZE", help="The largest input that is ever sent.")]
 Bandwidth = Annotated[float | None, Option(metavar="HZ", help="Of --drive; 0.1 / dt by default.")]
 
 
@@ -34,6 +32,10 @@ def hil(
     baud: Baud = 115200,
     samples: Samples = None,
     record: Annotated[Path | None, Option(metavar="CSV", help="Also record a log.")] = None,
+    feedback: Annotated[
+        str | None,
+        Option(metavar='"[F]"', help="Close the loop: u = u0 - F (x[k+1] - x0). Needs --limit."),
+    ] = None,
     drive: DriveKind = None,
     limit: Limit = None,
     bandwidth: Bandwidth = None,
@@ -42,13 +44,26 @@ def hil(
 ) -> None:
     """Run a policy against a device or the simulator."""
     from qnnobs.cli.live import run_and_report
-    from qnnobs.hil.session import Drive, open_loop
+    from qnnobs.hil.command import Command
+    from qnnobs.hil.session import open_loop
     from qnnobs.runtime.files import check_outputs
 
     check_outputs([record], [policy])
-    loaded, inputs = qnnobs.Policy.load(policy), Drive(drive, limit, bandwidth)
-    with open_loop(loaded, port, protocol, baud, wait, record, inputs) as loop:
-        run_and_report(loop, samples, as_json)
+    if limit is not None and drive is None and feedback is None:
+        raise InputError("--limit must go with --drive or --feedback. Add one of them")
+    loaded = qnnobs.Policy.load(policy)
+    command = Command(loaded.model, limit, drive, bandwidth, feedback)
+    with open_loop(
+        loaded,
+        port,
+        command,
+        protocol=protocol,
+        baud=baud,
+        samples=samples,
+        record=record,
+        wait=wait,
+    ) as loop:
+        run_and_report(loop, as_json)
 
 
 def record(
@@ -66,13 +81,19 @@ def record(
 ) -> None:
     """Record a log for training from a device."""
     from qnnobs.cli.live import run_and_report
-    from qnnobs.hil.session import Drive, open_loop
+    from qnnobs.hil.command import Command
+    from qnnobs.hil.session import open_loop
     from qnnobs.runtime.files import check_outputs
 
     check_outputs([out], [model])
-    plant, inputs = qnnobs.Model.load(model), Drive(drive, limit, bandwidth)
-    with open_loop(plant, port, protocol, baud, wait, out, inputs) as loop:
-        run_and_report(loop, samples, as_json)
+    if limit is not None and drive is None:
+        raise InputError("--limit must go with --drive. Add --drive prbs or chirp")
+    plant = qnnobs.Model.load(model)
+    command = Command(plant, limit, drive, bandwidth)
+    with open_loop(
+        plant, port, command, protocol=protocol, baud=baud, samples=samples, record=out, wait=wait
+    ) as loop:
+        run_and_report(loop, as_json)
 
 
 def ports(as_json: AsJson = False) -> None:
@@ -99,19 +120,26 @@ def firmware(
     board: Annotated[
         str, Option(metavar="arduino|cortex-m4f", help="What to write for.")
     ] = "arduino",
+    baud: Annotated[
+        int | None,
+        Option(min=1, max=10**9 - 1, metavar="N", help="The serial speed; else one that fits dt."),
+    ] = None,
 ) -> None:
     """Write firmware that streams a rig and runs the observer."""
+    from qnnobs.hil.baud import DEFAULT
     from qnnobs.hil.scaffold import write_firmware
 
     if policy and not model:
         loaded = qnnobs.Policy.load(policy)
-        written = write_firmware(out, board, loaded.model, qnnobs.c_header(loaded))
+        written, baud = write_firmware(out, board, loaded.model, qnnobs.c_header(loaded), baud)
     elif model and not policy:
-        written = write_firmware(out, board, qnnobs.Model.load(model), None)
+        written, baud = write_firmware(out, board, qnnobs.Model.load(model), None, baud)
     else:
         raise InputError("give either a policy file or --model PLANT")
     say_table([["wrote" if new else "kept", str(out / name)] for name, new in written.items()], 2)
-    say(f"Edit the two marked functions for your rig, then run `make -C {out}`.")
+    say(f"Edit the two marked parts for your rig, then run `make -C {out}`.")
+    if baud != DEFAULT:
+        say(f"The line runs at {baud} baud, so pass --baud {baud} to record, hil and pil.")
 
 
 def pil(

@@ -4,21 +4,18 @@ import sys
 from contextlib import AbstractContextManager, nullcontext
 
 from qnnobs.cli.terminal import say, say_json, say_table
-from qnnobs.hil.loop import Loop, stop_on_signals
-from qnnobs.hil.session import default_samples
+from qnnobs.hil.interrupts import stop_on_signals
+from qnnobs.hil.loop import Loop
 from qnnobs.hil.stats import Statistics
 from qnnobs.runtime.errors import warn
 from qnnobs.runtime.text import printable
 
 
-def run_and_report(loop: Loop, samples: int | None, as_json: bool) -> None:
+def run_and_report(loop: Loop, as_json: bool) -> None:
     with stop_on_signals() as stopped, _live_view(loop.statistics):
-        loop.run(samples or default_samples(loop), stopped)
-    facts = loop.statistics.summary()
-    if loop.estimator:
-        counts = loop.estimator.rejected.tolist()
-        facts["rejected"] = dict(zip(loop.statistics.model.outputs, counts, strict=True))
-    if explanation := loop.statistics.about_deadlines():
+        loop.run(stopped)
+    facts = loop.summary()
+    if explanation := loop.trouble():
         warn(explanation)
     if as_json:
         say_json(facts)

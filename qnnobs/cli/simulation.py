@@ -84,12 +84,15 @@ def device(
         float, Option(metavar="CHANCE", help="That a sample has a byte changed.")
     ] = 0.0,
     drop_byte: Annotated[float, Option(metavar="CHANCE", help="That a sample loses a byte.")] = 0.0,
+    reset: Annotated[
+        float, Option(metavar="CHANCE", help="That the board resets after a sample.")
+    ] = 0.0,
     seed: Seed = 0,
 ) -> None:
     """Serve a simulated rig on a pseudo-terminal, until Ctrl-C."""
     from qnnobs.hil.device import Device, Faults
+    from qnnobs.hil.interrupts import stop_on_signals
     from qnnobs.hil.link import check_protocol
-    from qnnobs.hil.loop import stop_on_signals
     from qnnobs.hil.plants import Rig, Scenario
     from qnnobs.hil.simulator import serve
 
@@ -112,7 +115,7 @@ def device(
         rig.plant.x = list(
             (dict(zip(plant.states, rig.plant.x, strict=True)) | {"angle": angle}).values()
         )
-    board = Device(rig, protocol, Faults(drop, corrupt, drop_byte), seed, plant)
+    board = Device(rig, protocol, Faults(drop, corrupt, drop_byte, reset), seed, plant)
 
     def announce(path: str) -> None:
         say(path)
@@ -120,7 +123,8 @@ def device(
 
     with stop_on_signals() as stopped:
         serve(board, delay, announce, stopped)
-    say(", ".join(f"{board.counts[what]} {what}" for what in ("samples", "dropped", "corrupt")))
+    counted = ["samples", "dropped", "corrupt", *["resets"] * bool(reset)]
+    say(", ".join(f"{board.counts[what]} {what}" for what in counted))
 
 
 COMMANDS = [simulate, device]

@@ -1,10 +1,7 @@
 """The real firmware: on the desk under sanitizers, and in emulators behind pyserial."""
 
 import json
-import re
-import struct
 import subprocess
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,32 +13,12 @@ import qnnobs
 from qnnobs.hil import wire
 from qnnobs.hil.scaffold import write_firmware
 from qnnobs.hil.wire import Kind
-from tests.hil.boards import background
+from tests.hil.emulators import TOOLS, emulated, timed
 from tests.support import PLANT, pendulum, random_policy, random_signals, recursion, run, tanks
 
 HERE = Path(__file__).parent
 FORMAT_2 = HERE.parent / "frozen" / "policy-2.json"
 HELLO = wire.frame(Kind.HELLO, 0, b"\1\1")
-TOOLS = {
-    "cortex-m4f": ("make", "arm-none-eabi-gcc", "qemu-system-arm"),
-    "arduino": ("make", "gcc", "avr-g++", "/usr/include/simavr", "/usr/share/arduino/hardware"),
-}
-
-
-@contextmanager
-def emulated(board, folder):
-    """Build the project, run it, and yield its serial port."""
-    run("make", "-C", folder)
-    if board == "arduino":
-        run("gcc", "-O2", HERE / "simavr_bridge.c", "-lsimavr", "-lutil", "-o", folder / "bridge")
-        command = [folder / "bridge"]
-    else:
-        command = ["qemu-system-arm", "-M", "mps2-an386", "-display", "none", "-monitor", "none"]
-        command += ["-serial", "pty", "-kernel"]
-    with background(*command, folder / "firmware.elf", stderr=subprocess.STDOUT) as emulator:
-        yield next(
-            found[0] for line in emulator.stdout if (found := re.search(r"/dev/pts/\d+", line))
-        )
 
 
 @pytest.mark.parametrize("board", TOOLS)
@@ -163,8 +140,9 @@ def desk(request, require, tmp_path_factory):
     )
 
     def feed(records):
-        data = b"".join(struct.pack("<IH", now % 2**32, len(sent)) + sent for now, sent in records)
-        done = subprocess.run(folder / "desk", input=data, capture_output=True, timeout=60)
+        done = subprocess.run(
+            folder / "desk", input=timed(records), capture_output=True, timeout=60
+        )
         assert done.returncode == 0, done.stderr.decode()
         return wire.Decoder().feed(done.stdout), [float(line) for line in done.stderr.split()]
 

@@ -1,5 +1,5 @@
-/* Streams a rig's inputs and outputs to qnnobs, at 115200 baud. Until you edit the two marked
- * functions, the rig is a simulated pendulum.
+/* Streams a rig's inputs and outputs to qnnobs, at the baud rate in qnnobs_rig.h. Until you edit the
+ * two marked parts, the rig is a simulated pendulum.
  */
 #include "demo_pendulum.h"
 #include "qnnobs_link.h"
@@ -18,7 +18,7 @@ void qnnobs_read_sensors(float *y)
 }
 
 /* ---- EDIT 2 of 2: your motor ---------------------------------------------------------------
- * Apply u, which is zero unless the host drives it, and write back what was really applied.
+ * Apply u, which comes from the host or the controller, and write back what was really applied.
  * For a bridge on pins 8 and 9, with 1 N m at full duty:
  *     u[0] = constrain(u[0], -1, 1);
  *     digitalWrite(8, u[0] > 0);
@@ -29,6 +29,25 @@ void qnnobs_drive_motor(float *u)
     if (QNNOBS_INPUTS) pendulum.torque = u[0];
 }
 
+/* Called on STOP, and when the host falls silent. Cut the power, and compute nothing:
+ *     analogWrite(9, 0);
+ */
+static void motor_off(void)
+{
+    pendulum.torque = 0;
+}
+
+/* ---- OPTIONAL: your controller -------------------------------------------------------------
+ * With an observer on board, x is the estimate from the sample just read, and u is the host's
+ * command or zero. It is not called while the motor is off. To hold the pendulum still:
+ *     u[0] -= 2 * x[1];
+ */
+static void control(const float *x, float *u)
+{
+    (void)x;
+    (void)u;
+}
+
 void qnnobs_send(const uint8_t *bytes, uint16_t count)
 {
     Serial.write(bytes, count);
@@ -36,12 +55,15 @@ void qnnobs_send(const uint8_t *bytes, uint16_t count)
 
 void setup()
 {
-    Serial.begin(115200);
+    Serial.begin(QNNOBS_BAUD);
     qnnobs_init(&host);
+    host.motor_off = motor_off;
+    host.control = control;
+    host.run_without_host = 0; /* with 1, the controller runs from power-up, and outlives a host */
 }
 
 void loop()
 {
-    if (Serial.available()) qnnobs_receive(&host, Serial.read(), micros());
+    for (int n = Serial.available(); n > 0; n--) qnnobs_receive(&host, Serial.read(), micros());
     qnnobs_poll(&host, micros());
 }

@@ -4,7 +4,7 @@ enum { VERSION = 1, HEAD = 5, CRC_SIZE = 2 };
 enum { HELLO = 0x01, REPLY = 0x02, STOP = 0x03, STEP = 0x04 };
 enum { INFO = 0x81, SAMPLE = 0x82, ESTIMATE = 0x83 };
 
-/* How long the host may be silent before the output is zeroed. */
+/* How long the host may be silent before the motor goes off. */
 #define WATCHDOG_US (QNNOBS_PERIOD_US > 50000UL ? 5 * QNNOBS_PERIOD_US : 250000UL)
 
 #define EXPONENT 0x7F800000UL
@@ -12,7 +12,32 @@ enum { INFO = 0x81, SAMPLE = 0x82, ESTIMATE = 0x83 };
 typedef union {
     float value;
     uint32_t bits;
+    unsigned char bytes[4];
 } word;
+
+static const float operating_point[QNNOBS_STATES] = QNNOBS_OPERATING_POINT;
+static const float no_input[QNNOBS_INPUTS + 1] = {0};
+
+/* By the exponent's bits: fast math lets a compiler drop any test on the number itself. */
+static int is_finite(const float *value)
+{
+    word w;
+    for (unsigned i = 0; i < sizeof w; i++) w.bytes[i] = ((const unsigned char *)value)[i];
+    return (w.bits & EXPONENT) != EXPONENT;
+}
+
+static int count_finite(const float *values, int count)
+{
+    int found = 0;
+    for (int i = 0; i < count; i++) found += is_finite(values + i);
+    return found;
+}
+
+static void copy(float *to, const float *from, int count)
+{
+    /* Volatile, or the compiler would call memcpy, which a bare board may lack. */
+    for (int i = 0; i < count; i++) ((volatile float *)to)[i] = from[i];
+}
 
 /* CRC-16/CCITT-FALSE, a byte at a time and without a table. */
 static uint16_t crc16(const uint8_t *bytes, uint16_t count)
@@ -95,12 +120,50 @@ static uint16_t decode(uint8_t *frame, uint16_t count)
     return crc16(frame, out) == (frame[out] | (uint16_t)frame[out + 1] << 8) ? out : 0;
 }
 
-static void release_motor(qnnobs_link *link)
+static void forget_command(qnnobs_link *link)
+{
+    copy(link->command, no_input, QNNOBS_INPUTS);
+    link->driven = 0;
+}
+
+static void forget_estimate(qnnobs_link *link)
+{
+    copy(link->estimate, operating_point, QNNOBS_STATES);
+    link->stale = 1;
+    link->informed = 0;
+}
+
+/* The estimate goes first, since the motor function may add feedback from it. motor_off goes last,
+ * so that it has the last word.
+ */
+static void cut_motor(qnnobs_link *link)
 {
     float zero[QNNOBS_INPUTS + 1];
-    for (int i = 0; i < QNNOBS_INPUTS + 1; i++) zero[i] = link->command[i] = 0;
-    if (link->driven) qnnobs_drive_motor(zero);
-    link->driven = 0;
+    link->live = 0;
+    forget_command(link);
+    forget_estimate(link);
+    copy(zero, no_input, QNNOBS_INPUTS + 1);
+    qnnobs_drive_motor(zero);
+    if (link->motor_off) link->motor_off();
+}
+
+/* Until a host asks for a stream again, even where the board runs without one. */
+static void stop(qnnobs_link *link)
+{
+    cut_motor(link);
+    link->streaming = link->sampling = 0;
+    link->stopped = 1;
+}
+
+static void start_sampling(qnnobs_link *link, uint32_t now_us)
+{
+    if (link->sampling) return;
+    link->sampling = link->live = 1;
+    link->stopped = 0;
+    link->next_sample_us = now_us;
+#if QNNOBS_HAS_OBSERVER
+    link->started = 0;
+#endif
 }
 
 static void on_hello(qnnobs_link *link, const uint8_t *body, uint32_t now_us)
@@ -120,32 +183,46 @@ static void on_hello(qnnobs_link *link, const uint8_t *body, uint32_t now_us)
     }
     finish(frame, at);
 
-    if (!link->streaming) {
-        link->sequence = 0;
-        link->answered = 1;
-        link->next_sample_us = now_us;
-    }
-    link->streaming = body[0] == VERSION && body[1];
     link->stepped = 0;
-    if (!link->streaming) release_motor(link);
+    if (body[0] != VERSION || !body[1]) {
+        stop(link);
+    } else if (!link->streaming) {
+        link->sequence = 0;
+        link->streaming = link->answered = 1;
+        link->last_reply_us = now_us;
+        start_sampling(link, now_us);
+    }
 }
 
 static void on_reply(qnnobs_link *link, uint32_t sequence, const uint8_t *body, int size, uint32_t now_us)
 {
     link->answered = sequence == link->sequence - 1;
     link->last_reply_us = now_us;
+    link->live = 1;
+    forget_command(link);
     if (body[0]) {
         link->driven = 1;
         get_floats(body + 1, link->command, QNNOBS_INPUTS);
-        for (int i = 0; i < QNNOBS_INPUTS; i++) {
-            /* Not finite, going by the exponent's bits: fast math drops a test on the number. */
-            if ((get_u32(body + 1 + 4 * i) & EXPONENT) == EXPONENT) link->command[i] = 0;
-        }
-    } else {
-        release_motor(link);
     }
     if (size == 1 + 4 * (QNNOBS_INPUTS + QNNOBS_STATES)) {
-        get_floats(body + 1 + 4 * QNNOBS_INPUTS, link->estimate, QNNOBS_STATES);
+        float x[QNNOBS_STATES];
+        get_floats(body + 1 + 4 * QNNOBS_INPUTS, x, QNNOBS_STATES);
+        if (count_finite(x, QNNOBS_STATES) == QNNOBS_STATES) {
+            copy(link->estimate, x, QNNOBS_STATES);
+            link->informed = link->answered;
+            return;
+        }
+    }
+    if (!QNNOBS_HAS_OBSERVER) forget_estimate(link);
+}
+
+static void on_silence(qnnobs_link *link)
+{
+    if (!link->run_without_host) {
+        cut_motor(link);
+    } else {
+        forget_command(link);
+        if (!QNNOBS_HAS_OBSERVER) forget_estimate(link);
     }
 }
 
@@ -153,16 +230,17 @@ static void on_reply(qnnobs_link *link, uint32_t sequence, const uint8_t *body, 
 static void on_step(qnnobs_link *link, uint32_t sequence, const uint8_t *body)
 {
     uint8_t frame[QNNOBS_FRAME_SIZE];
+    if (!link->stopped) stop(link); /* these samples are not the rig's */
     /* A repeated step means that the answer was lost: send it again, but do not step again. */
     if (!link->stepped || sequence != link->last_step) {
         float signals[QNNOBS_INPUTS + QNNOBS_OUTPUTS];
         get_floats(body + 1, signals, QNNOBS_INPUTS + QNNOBS_OUTPUTS);
         if (body[0]) obs_reset(&link->observer);
-        obs_step(&link->observer, signals, signals + QNNOBS_INPUTS, link->estimate);
+        obs_step(&link->observer, signals, signals + QNNOBS_INPUTS, link->x_next);
         link->stepped = 1;
         link->last_step = sequence;
     }
-    finish(frame, put_floats(begin(frame, ESTIMATE, sequence), link->estimate, QNNOBS_STATES));
+    finish(frame, put_floats(begin(frame, ESTIMATE, sequence), link->x_next, QNNOBS_STATES));
 }
 #endif
 
@@ -175,8 +253,7 @@ static void handle(qnnobs_link *link, int size, uint32_t now_us)
     } else if (kind == REPLY && size >= 1 + 4 * QNNOBS_INPUTS && link->streaming) {
         on_reply(link, sequence, body, size, now_us);
     } else if (kind == STOP) {
-        link->streaming = 0;
-        release_motor(link);
+        stop(link);
 #if QNNOBS_HAS_OBSERVER
     } else if (kind == STEP && size == 1 + 4 * (QNNOBS_INPUTS + QNNOBS_OUTPUTS)) {
         on_step(link, sequence, body);
@@ -184,12 +261,57 @@ static void handle(qnnobs_link *link, int size, uint32_t now_us)
     }
 }
 
+static void zero_unless_finite(float *u)
+{
+    for (int i = 0; i < QNNOBS_INPUTS; i++) {
+        if (!is_finite(u + i)) u[i] = 0;
+    }
+}
+
+static void drive(qnnobs_link *link, float *u)
+{
+    zero_unless_finite(u);
+    if (link->live || !link->motor_off) qnnobs_drive_motor(u);
+}
+
+#if QNNOBS_HAS_OBSERVER
+/* Correct the estimate with y, control with it, and predict with the u that was applied. */
+static void use_sample(qnnobs_link *link, float *u, const float *y, uint32_t missed)
+{
+    if (!link->started || missed > WATCHDOG_US / QNNOBS_PERIOD_US) {
+        obs_start(&link->observer, u, y);
+        link->started = 1;
+    } else {
+        while (missed--) obs_predict(&link->observer, link->applied, link->x_next);
+    }
+    if (link->live) link->stale = !count_finite(y, QNNOBS_OUTPUTS);
+    if (link->live && link->control) {
+        float x[QNNOBS_STATES];
+        obs_update(&link->observer, link->applied, y, x); /* the sensors felt the last input */
+        link->control(x, u);
+    }
+    drive(link, u);
+    for (int i = 0; i < QNNOBS_INPUTS; i++) {
+        if (is_finite(u + i)) link->applied[i] = u[i];
+    }
+    obs_step(&link->observer, link->applied, y, link->x_next);
+    if (link->live) copy(link->estimate, link->x_next, QNNOBS_STATES);
+}
+#else
+static void use_sample(qnnobs_link *link, float *u, const float *y, uint32_t missed)
+{
+    (void)y;
+    link->stale = !link->informed || missed;
+    link->informed = 0;
+    drive(link, u);
+}
+#endif
+
 void qnnobs_init(qnnobs_link *link)
 {
     /* Volatile, or the compiler would call memset, which a bare board may lack. */
     for (unsigned i = 0; i < sizeof *link; i++) ((volatile uint8_t *)link)[i] = 0;
-    link->driven = 1;
-    release_motor(link);
+    cut_motor(link);
 }
 
 void qnnobs_receive(qnnobs_link *link, uint8_t byte, uint32_t now_us)
@@ -206,19 +328,22 @@ void qnnobs_receive(qnnobs_link *link, uint8_t byte, uint32_t now_us)
 
 void qnnobs_poll(qnnobs_link *link, uint32_t now_us)
 {
-    if (link->driven && now_us - link->last_reply_us > WATCHDOG_US) release_motor(link);
+    if (link->run_without_host && !link->stopped) start_sampling(link, now_us);
+    if (link->live && now_us - link->last_reply_us > WATCHDOG_US) on_silence(link);
 
     const uint32_t late = now_us - link->next_sample_us;
-    if (!link->streaming || late >= 0x80000000UL) return;
+    if (!link->sampling || late >= 0x80000000UL) return;
     /* Slots that were missed use up their numbers, so that the host counts them as lost. */
     const uint32_t missed = late < QNNOBS_PERIOD_US ? 0 : late / QNNOBS_PERIOD_US;
     link->sequence += missed;
     link->next_sample_us += (missed + 1) * QNNOBS_PERIOD_US;
 
     float u[QNNOBS_INPUTS + 1], y[QNNOBS_OUTPUTS];
-    for (int i = 0; i < QNNOBS_INPUTS + 1; i++) u[i] = link->command[i];
+    copy(u, link->command, QNNOBS_INPUTS + 1);
+    zero_unless_finite(u);
     qnnobs_read_sensors(y);
-    qnnobs_drive_motor(u);
+    use_sample(link, u, y, missed);
+    if (!link->streaming) return;
 
     uint8_t frame[QNNOBS_FRAME_SIZE], *at = put_u32(begin(frame, SAMPLE, link->sequence++), now_us);
     *at++ = link->answered;

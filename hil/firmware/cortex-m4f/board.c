@@ -2,6 +2,7 @@
  * change this file and the addresses in memory.ld.
  */
 #include "board.h"
+#include "qnnobs_rig.h"
 
 #define REGISTER(address) (*(volatile uint32_t *)(address))
 #define CPACR REGISTER(0xE000ED88)
@@ -15,7 +16,7 @@
 #define UART_CLEAR REGISTER(0x4000400C)
 #define UART_DIVISOR REGISTER(0x40004010)
 
-enum { TICKS_PER_US = 25, BAUD = 115200 };
+enum { TICKS_PER_US = 25 };
 enum { TX_FULL = 1, RX_FULL = 2, TX_ENABLE = 1, RX_ENABLE = 2, RX_INTERRUPT_ENABLE = 8 };
 
 /* The UART holds one byte, so an interrupt queues what arrives while a frame is being sent. */
@@ -29,7 +30,7 @@ static void on_uart_byte(void)
 
 void board_init(void)
 {
-    UART_DIVISOR = TICKS_PER_US * 1000000 / BAUD;
+    UART_DIVISOR = TICKS_PER_US * 1000000 / QNNOBS_BAUD;
     UART_CONTROL = TX_ENABLE | RX_ENABLE | RX_INTERRUPT_ENABLE;
     NVIC_ENABLE = 1;
     TIMER_RELOAD = TIMER_VALUE = 0xFFFFFFFF;

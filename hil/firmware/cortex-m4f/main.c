@@ -1,4 +1,4 @@
-/* Streams a rig's inputs and outputs to qnnobs. Until you edit the two marked functions, the rig is
+/* Streams a rig's inputs and outputs to qnnobs. Until you edit the two marked parts, the rig is
  * a simulated pendulum. board.c holds all that depends on the chip.
  */
 #include "board.h"
@@ -18,12 +18,31 @@ void qnnobs_read_sensors(float *y)
 }
 
 /* ---- EDIT 2 of 2: your motor ---------------------------------------------------------------
- * Apply u, which is zero unless the host drives it, and write back what was really applied.
+ * Apply u, which comes from the host or the controller, and write back what was really applied.
  * Clip it to what the motor can take, and set your PWM here.
  */
 void qnnobs_drive_motor(float *u)
 {
     if (QNNOBS_INPUTS) pendulum.torque = u[0];
+}
+
+/* Called on STOP, and when the host falls silent. Cut the power, and compute nothing: set your PWM
+ * to zero here.
+ */
+static void motor_off(void)
+{
+    pendulum.torque = 0;
+}
+
+/* ---- OPTIONAL: your controller -------------------------------------------------------------
+ * With an observer on board, x is the estimate from the sample just read, and u is the host's
+ * command or zero. It is not called while the motor is off. To hold the pendulum still:
+ *     u[0] -= 2 * x[1];
+ */
+static void control(const float *x, float *u)
+{
+    (void)x;
+    (void)u;
 }
 
 void qnnobs_send(const uint8_t *bytes, uint16_t count)
@@ -35,9 +54,12 @@ int main(void)
 {
     board_init();
     qnnobs_init(&host);
+    host.motor_off = motor_off;
+    host.control = control;
+    host.run_without_host = 0; /* with 1, the controller runs from power-up, and outlives a host */
     for (;;) {
-        const int byte = board_get();
-        if (byte >= 0) qnnobs_receive(&host, (uint8_t)byte, board_micros());
+        int byte;
+        while ((byte = board_get()) >= 0) qnnobs_receive(&host, (uint8_t)byte, board_micros());
         qnnobs_poll(&host, board_micros());
     }
 }
