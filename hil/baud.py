@@ -10,6 +10,7 @@ DEFAULT = 115200
 _FASTER = (250_000, 500_000, 1_000_000)  # which a 16 MHz AVR makes exactly
 _BITS = 10  # to a byte, at 8N1
 _USABLE = 0.95  # of a line: two clocks never quite agree
+_ROOM = 1.5  # for the board and the host to think in, between a sample and its reply
 
 
 class Traffic(NamedTuple):
@@ -40,7 +41,7 @@ def fitting(traffic: Traffic) -> int | None:
     """The default if it loses nothing; else the slowest that is punctual, or the fastest."""
     if traffic.lossless <= DEFAULT:
         return DEFAULT
-    rate = next((rate for rate in _FASTER if rate >= traffic.punctual), _FASTER[-1])
+    rate = next((rate for rate in _FASTER if rate >= _ROOM * traffic.punctual), _FASTER[-1])
     return rate if rate >= traffic.lossless else None
 
 
@@ -64,6 +65,7 @@ def shortfall(traffic: Traffic, baud: int, lost: float, late: float) -> str | No
     if not (0 < excess < 2 * lost or (baud < traffic.punctual and late > 0.5)):
         return None
     return (
-        f"{baud} baud is too slow: a sample every {traffic.dt:g} s needs {traffic.punctual:.0f} "
-        "to keep time. Raise the baud rate on the board and with --baud, or lengthen dt"
+        f"{baud} baud is too slow: a sample every {traffic.dt:g} s needs over "
+        f"{traffic.punctual:.0f} to keep time. Raise the rate on the board and with --baud, "
+        "or lengthen dt"
     )

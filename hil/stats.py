@@ -73,11 +73,16 @@ class Statistics:
         }
 
     def about_the_line(self, traffic: Traffic, baud: int | None) -> str | None:
-        """That the baud rate is to blame for lost or late samples, if it is."""
+        """That the baud rate or the board is to blame for lost or late samples, if one is."""
         lost, late = self.dropped + self.corrupt, self.missed_deadlines
         if not (baud and self.samples):
             return None
         cause = shortfall(traffic, baud, lost / (lost + self.samples), late / self.samples)
+        if not cause and self.dropped > 0.05 * self.samples:
+            cause = (
+                "The line has room for them, so the board may be skipping samples that it has no "
+                "time for. Take delays out of its loop, or lengthen dt"
+            )
         return cause and f"{lost} samples were lost and {late} answered late. {cause}"
 
     def about_deadlines(self) -> str | None:

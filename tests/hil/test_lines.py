@@ -26,8 +26,8 @@ def paced(plant, dt):
     ("dt", "asked", "baud"),
     [
         (0.0025, None, 115_200),
-        (0.002, None, 250_000),
-        (0.001, None, 500_000),
+        (0.002, None, 500_000),
+        (0.001, None, 1_000_000),
         (0.00025, None, 1_000_000),
         (0.0001, 3_000_000, 3_000_000),
         (0.1, 9600, 9600),
@@ -50,7 +50,7 @@ def test_a_kept_sketch_with_a_fixed_rate_is_warned_of(cli, plant, tmp_path):
     (tmp_path / "rig").mkdir()
     (tmp_path / "rig" / "rig.ino").write_text((RELEASED / "arduino" / "sketch.ino").read_text())
     done = cli("firmware", "--model", paced(plant, 0.001), "--out", tmp_path / "rig")
-    assert "must run at 500000 baud" in done.err
+    assert "must run at 1000000 baud" in done.err
 
 
 @pytest.mark.parametrize(
@@ -63,6 +63,7 @@ def test_the_baud_rate_is_blamed_only_where_it_explains_the_losses(
     with board(streaming(pendulum_device(Faults(drop), dt=0.001))) as line:
         done = cli("record", "--model", paced(plant, 0.001), "--port", line.path, *options)
     assert (done.code, "115200 baud is too slow" in done.err) == (0, blamed)
+    assert ("skipping samples" in done.err) == (drop > 0 and not blamed)
     assert "Python" not in done.err
 
 

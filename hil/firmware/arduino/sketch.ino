@@ -64,6 +64,11 @@ void setup()
 
 void loop()
 {
-    for (int n = Serial.available(); n > 0; n--) qnnobs_receive(&host, Serial.read(), micros());
-    qnnobs_poll(&host, micros());
+    /* Take every waiting byte, and poll between them so that no sample is put off. */
+    int waiting = Serial.available();
+    do {
+        const uint32_t now = micros();
+        if (waiting) qnnobs_receive(&host, Serial.read(), now);
+        qnnobs_poll(&host, now);
+    } while (--waiting > 0);
 }

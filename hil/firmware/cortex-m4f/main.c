@@ -58,8 +58,12 @@ int main(void)
     host.control = control;
     host.run_without_host = 0; /* with 1, the controller runs from power-up, and outlives a host */
     for (;;) {
+        /* Take every waiting byte, and poll between them so that no sample is put off. */
         int byte;
-        while ((byte = board_get()) >= 0) qnnobs_receive(&host, (uint8_t)byte, board_micros());
-        qnnobs_poll(&host, board_micros());
+        do {
+            byte = board_get();
+            if (byte >= 0) qnnobs_receive(&host, (uint8_t)byte, board_micros());
+            qnnobs_poll(&host, board_micros());
+        } while (byte >= 0);
     }
 }
