@@ -33,6 +33,13 @@ static int count_finite(const float *values, int count)
     return found;
 }
 
+static void zero_unless_finite(float *u)
+{
+    for (int i = 0; i < QNNOBS_INPUTS; i++) {
+        if (!is_finite(u + i)) u[i] = 0;
+    }
+}
+
 static void copy(float *to, const float *from, int count)
 {
     /* Volatile, or the compiler would call memcpy, which a bare board may lack. */
@@ -203,6 +210,7 @@ static void on_reply(qnnobs_link *link, uint32_t sequence, const uint8_t *body, 
     if (body[0]) {
         link->driven = 1;
         get_floats(body + 1, link->command, QNNOBS_INPUTS);
+        zero_unless_finite(link->command);
     }
     if (size == 1 + 4 * (QNNOBS_INPUTS + QNNOBS_STATES)) {
         float x[QNNOBS_STATES];
@@ -258,13 +266,6 @@ static void handle(qnnobs_link *link, int size, uint32_t now_us)
     } else if (kind == STEP && size == 1 + 4 * (QNNOBS_INPUTS + QNNOBS_OUTPUTS)) {
         on_step(link, sequence, body);
 #endif
-    }
-}
-
-static void zero_unless_finite(float *u)
-{
-    for (int i = 0; i < QNNOBS_INPUTS; i++) {
-        if (!is_finite(u + i)) u[i] = 0;
     }
 }
 
@@ -340,7 +341,6 @@ void qnnobs_poll(qnnobs_link *link, uint32_t now_us)
 
     float u[QNNOBS_INPUTS + 1], y[QNNOBS_OUTPUTS];
     copy(u, link->command, QNNOBS_INPUTS + 1);
-    zero_unless_finite(u);
     qnnobs_read_sensors(y);
     use_sample(link, u, y, missed);
     if (!link->streaming) return;
