@@ -1,4 +1,4 @@
-"""Reading a clean CSV file."""
+"""Reading a clean CSV file, and the shapes that go line by line."""
 
 import tempfile
 import tracemalloc
@@ -8,6 +8,11 @@ import numpy as np
 
 from benchmarks.measure import PENDULUM, race, row
 from qnnobs.trainer.logs.loading import load_all
+
+SHAPES = {
+    "a signal on each row": ("time,u1,y1", "{t},{u},\n{t},,{y}"),
+    "a logger's prefix": ("", "I ({ms}) rig: u1={u} y1={y}"),
+}
 
 
 def main():
@@ -31,3 +36,10 @@ def main():
         ("time", "memory"), ("s", "MB"), zip(*figures, strict=True), strict=True
     ):
         row(f"ten times the rows: {what}", f"{large:.3g} {unit}, {small:.3g} {unit}", large / small)
+    for shape, (header, line) in SHAPES.items():
+        samples = enumerate(values[:100_000, 1:].round(6).tolist())
+        lines = (line.format(t=k / 10, ms=100 * k, u=u, y=y) for k, (u, y) in samples)
+        with tempfile.NamedTemporaryFile("w") as file:
+            print(header, *lines, sep="\n", file=file, flush=True)
+            (seconds,) = race(partial(load_all, file.name, PENDULUM), rounds=2)
+        row(f"100,000 samples, {shape}", f"{seconds:.2f} s")

@@ -15,7 +15,11 @@ def inspect(log: LogFile, time_unit: TimeUnit = None, as_json: AsJson = False) -
             warn(f"{log}: {note}")
         say_json(facts)
         return
-    pace = "unknown: there is no time column" if facts["dt"] is None else f"{facts['dt']:.6g} s"
+    pace = (
+        "unknown: there is no time column"
+        if facts["dt"] is None
+        else f"{facts['dt']:.6g} s, as the file states"
+    )
     if facts["time_column"]:
         pace = (
             f"{facts['dt'] or 0:.6g} s by column {facts['time_column']}, "

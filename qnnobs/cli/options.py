@@ -8,7 +8,7 @@ from typer import Argument, Option
 from qnnobs.runtime.errors import InputError
 
 LogFile = Annotated[
-    Path, Argument(metavar="LOG", help="A log: CSV or other text, .lvm, .mat, .npz.")
+    Path, Argument(metavar="LOG", help="A log: text, JSON, a workbook, .lvm, .mat or .npz.")
 ]
 LogFiles = Annotated[list[Path], Argument(metavar="LOG...", help="One or more logs.")]
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A policy file from `qnnobs train`.")]
@@ -18,7 +18,10 @@ AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[int, Option(min=0, metavar="S", help="The same seed gives the same result.")]
 TimeUnit = Annotated[
     str | None,
-    Option(metavar="s|ms|us|ns|none", help="The time column's unit; none ignores the column."),
+    Option(
+        metavar="s|ms|us|ns|none",
+        help="The time column's unit, or the seconds in one count; none ignores the column.",
+    ),
 ]
 Resample = Annotated[
     bool, Option("--resample", help="Interpolate a log whose sample time is not the model's.")

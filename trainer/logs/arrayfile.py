@@ -3,7 +3,7 @@
 import math
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from itertools import takewhile
 from typing import IO, Any, BinaryIO
 
 import numpy as np
@@ -11,32 +11,33 @@ import numpy as np
 from qnnobs.runtime.columns import split_unit
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import MAX_LOG_VALUES
-from qnnobs.trainer.logs import matfile
-from qnnobs.trainer.logs.table import Table, Tally, check_size
+from qnnobs.trainer.logs import clock, matfile, shapes
+from qnnobs.trainer.logs.structures import Variable, flattened
+from qnnobs.trainer.logs.table import Table, Tally, check_bytes, check_size
 
-Variables = list[tuple[str, Any]]
+_OTHER_LENGTH = "variable(s) of another length"
 
 
 def read_npz(file: BinaryIO) -> Table:
-    variables = []
     with zipfile.ZipFile(file) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
-            raise InputError("this is a workbook or an archive. Save the log itself as CSV")
+            raise InputError("this is a zip archive. Unpack it first")
         check_size(1, len(members))
-        check_size(sum(member.file_size for member in members) // 8, 1)
-        for member in members:
-            with archive.open(member) as stream:
-                name = member.filename.removesuffix(".npy")
-                variables.append((name, _npy(stream, name, member.file_size)))
-    return _table("NumPy .npz", variables)
+        check_bytes(sum(member.file_size for member in members))
+        streams = [(m.filename.removesuffix(".npy"), archive.open(m), m.file_size) for m in members]
+        check_size(sum(_count(*stream) for stream in streams), 1)
+        arrays = [(name, np.lib.format.read_array(s, allow_pickle=False)) for name, s, _ in streams]
+    return table_of("NumPy .npz", arrays)
 
 
 def read_npy(file: BinaryIO) -> Table:
-    return _table("NumPy .npy", [("array", _npy(file, "array", 8 * MAX_LOG_VALUES))])
+    _count("array", file, 8 * MAX_LOG_VALUES)
+    return table_of("NumPy .npy", [("array", np.lib.format.read_array(file, allow_pickle=False))])
 
 
-def _npy(stream: IO[bytes], name: str, max_bytes: int) -> Any:
+def _count(name: str, stream: IO[bytes], max_bytes: int) -> int:
+    """How many values an array has, from its header. The stream is left at its start."""
     formats = np.lib.format
     old = formats.read_magic(stream) == (1, 0)
     shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
@@ -46,74 +47,123 @@ def _npy(stream: IO[bytes], name: str, max_bytes: int) -> Any:
         raise InputError(
             f"{name!r} holds pickled objects, which are never loaded. Save plain arrays"
         )
-    check_size(math.prod(shape), 1)
+    check_size(count := math.prod(shape) * len(dtype.names or "1"), 1)
     if math.prod(shape) * dtype.itemsize > max_bytes:
         raise ValueError("an array is larger than the file")
     stream.seek(0)
-    return formats.read_array(stream, allow_pickle=False)
+    return count
 
 
-def read_mat(file: BinaryIO) -> Table:
-    return _table("MATLAB .mat", matfile.variables(file))
+def read_mat(file: BinaryIO, path: str) -> Table:
+    return table_of("MATLAB .mat", matfile.variables(file, path))
 
 
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The arrays inside a structure, under the names that a user knows them by."""
-    if isinstance(value, dict) and "values" in value:  # a Simulink signal
-        label = value.get("label")
-        yield label if isinstance(label, str) and label else name, value["values"]
-    elif isinstance(value, dict):
-        for key, inner in value.items():
-            signals = inner if key == "signals" and isinstance(inner, list) else [inner]
-            for i, signal in enumerate(signals, 1):
-                own = name + f"_{i}" * (len(signals) > 1) if key == "signals" else key
-                yield from _flattened(own, signal)
-    elif isinstance(value, np.ndarray) and value.dtype.names:
-        yield from ((field, value[field]) for field in value.dtype.names)
-    else:
-        yield name, value
-
-
-def _table(kind: str, variables: Variables) -> Table:
-    arrays, passed_over, dt = [], Tally(), None
-    for name, value in (inner for variable in variables for inner in _flattened(*variable)):
-        array = (
-            np.squeeze(value)
-            if isinstance(value, np.ndarray | np.number | int | float)
-            else np.array("")
-        )
-        if array.dtype.kind == "M" and array.ndim == 1 and array.size:
-            array = (array - array[0]) / np.timedelta64(1, "s")
+def table_of(kind: str, contents: list[tuple[str, Any]]) -> Table:
+    """The arrays of the commonest length, and beside them any others that have a time."""
+    arrays, passed_over, dt = list[Variable](), Tally(), None
+    variables = [variable for item in contents for variable in flattened(*item)]
+    moments = [v.value.flat[0] for v in variables if _is_dated(v.value)]
+    for variable in variables:
+        name, value = variable.name, variable.value
+        numeric = isinstance(value, np.ndarray | np.number | int | float)
+        array = np.squeeze(value) if numeric else np.array("")
+        if array.dtype.kind in "mM" and array.ndim == 1 and array.size:
+            array = (array - moments[0] if _is_dated(array) else array) / np.timedelta64(1, "s")
+            variable = variable._replace(unit="s")
         if array.dtype.kind in "fiub" and array.size > 1 and array.ndim <= 2:
-            arrays.append((name, array))
+            arrays.append(variable._replace(value=array))
         elif array.dtype.kind in "fiu" and array.size == 1 and name.casefold() in ("dt", "ts"):
             dt = float(array) if 0 < array < np.inf else None
-        elif array.size and name != "blockName":
+        elif array.size:
             passed_over.add("other variable(s)", repr(name))
     if not arrays:
-        raise InputError("it holds no arrays of real numbers. Save each signal as a plain array")
-
-    lengths = Counter(max(array.shape) for _, array in arrays)
-    rows = max(lengths, key=lambda length: (length * lengths[length], length))
-    names, columns = list[str](), list[Any]()
-    for name, array in arrays:
-        if rows not in array.shape:
-            passed_over.add("variable(s) of another length", repr(name))
-            continue
-        block = (array if len(array) == rows else array.T).reshape(rows, -1)
-        check_size(rows, len(names) + block.shape[1])
-        if name in names and np.array_equal(block[:, 0], columns[names.index(name)]):
-            continue  # each Simulink structure brings the time again
-        names += (
-            [name] if block.shape[1] == 1 else [f"{name}_{i + 1}" for i in range(block.shape[1])]
+        raise InputError(
+            f"it holds no arrays of real numbers, only {passed_over.describe() or 'empty ones'}. "
+            "Save each signal as a plain array"
         )
-        columns += list(block.T)
-    if len(arrays) == 1 and arrays[0][1].ndim == 2:
-        names = [""] * len(names)
+
+    groups = _groups(arrays)
+    if not _times(groups[0]):  # then nothing else can be placed beside it
+        groups, lost = groups[:1], groups[1:]
+    else:
+        groups, lost = [g for g in groups if _times(g)], [g for g in groups if not _times(g)]
+    for variable in (variable for group in lost for variable in group):
+        passed_over.add(_OTHER_LENGTH, repr(variable.name))
+    parts: dict[str, Table] = {}
+    for i, group in enumerate(groups, 1):
+        title = ".".join(_shared(*(variable.scope for variable in group)))
+        parts[title if title and title not in parts else f"group {i}"] = _part(kind, group)
+    first = next(iter(parts.values()))
+    first.dt, first.passed_over = dt, passed_over
+    if len(arrays) == 1 and arrays[0].value.ndim == 2:
+        first.names, first.other_names = [""] * len(first.names), {}
+    return shapes.side_by_side(parts, _OTHER_LENGTH)
+
+
+def _is_dated(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "M" and value.size > 0
+
+
+def _times(arrays: list[Variable]) -> list[Variable]:
+    return [
+        v
+        for v in arrays
+        if v.value.ndim == 1
+        and clock.names_a_time(v.name, v.unit or split_unit(v.name)[1])
+        and clock.advances(v.value[:5000].astype(np.float64))
+    ]
+
+
+def _groups(arrays: list[Variable]) -> list[list[Variable]]:
+    """Arrays that have one length and one time, with the most values first.
+
+    An array's time is that of the innermost structure around it which has one of its length.
+    """
+    lengths = Counter(max(variable.value.shape) for variable in arrays)
+    groups: list[list[Variable]] = []
+    for rows in sorted(lengths, key=lambda n: (n * lengths[n], n), reverse=True):
+        alike = [v for v in arrays if rows in v.value.shape]
+        arrays = [v for v in arrays if rows not in v.value.shape]
+        alike = [v if len(v.value) == rows else v._replace(value=v.value.T) for v in alike]
+        times, by_time = _times(alike), dict[bytes, list[Variable]]()
+        for variable in alike:
+            own = max(times, key=lambda t: _kinship(t, variable), default=None)
+            by_time.setdefault(b"" if own is None else own.value.tobytes(), []).append(variable)
+        groups += sorted(by_time.values(), key=len, reverse=True)
+    return groups
+
+
+def _shared(*scopes: tuple[str, ...]) -> list[str]:
+    levels = takewhile(lambda names: len(set(names)) == 1, zip(*scopes, strict=False))
+    return [names[0] for names in levels]
+
+
+def _kinship(time: Variable, variable: Variable) -> tuple[int, int]:
+    # A time may sit one level down, in a structure with its name and unit.
+    scope = time.scope[:-1] if time.scope[-1:] == ("time",) else time.scope
+    shared = len(_shared(scope, variable.scope))
+    return shared, shared - len(scope)
+
+
+def _part(kind: str, group: list[Variable]) -> Table:
+    rows, kept = len(group[0].value), list[Variable]()
+    for variable in group:  # each Simulink structure brings the time again
+        if not any(
+            v.name == variable.name and np.array_equal(v.value, variable.value) for v in kept
+        ):
+            kept.append(variable)
+            check_size(rows, sum(v.value.size // rows for v in kept))
+    repeats = Counter(variable.name for variable in kept)
+    names, units, others = list[str](), list[str](), dict[int, list[str]]()
+    for variable in kept:
+        full = ".".join([*variable.scope[-1:], variable.name])
+        known = [variable.name, *variable.other_names, full]
+        count = variable.value.size // rows
+        for suffix in [f"_{i + 1}" for i in range(count)] if count > 1 else [""]:
+            others[len(names)] = [name + suffix for name in known]
+            names.append((full if repeats[variable.name] > 1 else variable.name) + suffix)
+            units.append(variable.unit or split_unit(names[-1])[1])
     with np.errstate(all="ignore"):
-        values = np.column_stack(columns).astype(np.float64)
+        values = np.column_stack([variable.value for variable in kept]).astype(np.float64)
     values[~np.isfinite(values)] = np.nan
-    units = [split_unit(name)[1] for name in names]
-    return Table(
-        kind, names, units, values, np.arange(rows) + 1, "row", dt=dt, passed_over=passed_over
-    )
+    return Table(kind, names, units, values, np.arange(rows) + 1, "row", other_names=others)

@@ -1,121 +1,185 @@
-"""Reading a table's time column, and saying what is odd about it."""
+"""Which column is the time, by its name, its unit and how it behaves; and reading it."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.columns import stated_time_scale
+from qnnobs.runtime.columns import find_time, is_unit, seconds_per, stated_time_scale
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs.table import TEXT, TORN, Table
-from qnnobs.trainer.logs.timing import Indices, Timing, analyse
+from qnnobs.trainer.logs.table import Table
+from qnnobs.trainer.logs.timing import Timing, analyse, median_step
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 IGNORE_TIME = "none"
-_MAX_SHARE_DROPPED = 0.2
-_FREE_TEXT_LINES = 100  # of boot text or titles, above the data
+_PROBE = 5000  # rows that show how a column behaves
+_TIME_WORDS = r"time|stamp|elapsed|clock|millis|micros|zeit|temps|tiempo|tijd|^ticks?$|^ts$"
+_OTHER_WORDS = r"dist|pos|angle|odo|enc|count|index|frame|sample|seq|step|ramp|freq|^id$|^temp$"
 
 
-def check_time_unit(time_unit: str | None) -> None:
-    if time_unit not in (None, IGNORE_TIME, *TIME_UNITS):
-        raise InputError(f"unknown time unit {time_unit!r}. Use s, ms, us, ns or none")
+class Clock(NamedTuple):
+    column: int
+    scale: float | None  # seconds to a count, if the file or the user says
+    named: bool = True  # False if only a part of its name, or its behaviour, suggests it
 
 
-def usable(table: Table, column: int | None, time_unit: str | None) -> int | None:
-    """The time column, unless it is empty or to be ignored. Clock times need no header."""
-    if column is None:
-        column = next(iter(table.stamps), None)
-    if column is None or time_unit == IGNORE_TIME:
+def unit_scale(time_unit: str | None) -> float | None:
+    """Seconds to a count, if --time-unit gives them. Raises InputError if it is not a unit."""
+    if time_unit is None or time_unit == IGNORE_TIME:
         return None
-    if column in table.text:
-        raise InputError(
-            f"the time column holds text such as {table.text[column]!r:.60}. Save it as seconds or "
-            "ISO stamps, or ignore it with --time-unit none"
-        )
-    return None if np.isnan(table.values[:, column]).all() else column
+    with suppress(ValueError, TypeError):
+        if 1e-15 <= (scale := TIME_UNITS.get(time_unit) or float(time_unit)) <= 1e9:
+            return scale
+    raise InputError(
+        f"unknown time unit {time_unit!r}. Use s, ms, us, ns, none or the seconds in one count"
+    )
 
 
-def looks_like_time(values: Array) -> bool:
-    """Whether a column nearly always rises, by nearly the same step."""
+def advances(values: Array) -> bool:
+    """Whether most steps are forwards."""
     steps = np.diff(values[np.isfinite(values)])
-    rising = np.sort(steps[steps > 0])
+    return bool(np.count_nonzero(steps > 0) > max(2, 0.8 * len(steps)))
+
+
+def is_steady(values: Array) -> bool:
+    """Whether a column nearly always rises, by nearly the same step, early and late."""
+    steps = np.diff(values[np.isfinite(values)])
+    rising = steps[steps > 0]
     if not len(rising) > max(2, 0.9 * len(steps)):
         return False
-    return bool(rising[len(rising) * 3 // 4] < 1.5 * rising[len(rising) // 4])
+    low, high = np.sort(rising)[[len(rising) // 4, len(rising) * 3 // 4]]
+    early, late = (half.clip(low, high).mean() for half in np.array_split(rising, 2))
+    return bool(high < 1.5 * low and abs(early / late - 1) < 0.1)
 
 
-def timing_of(table: Table, column: int, time_unit: str | None, dt: float | None = None) -> Timing:
-    raw = table.values[:, column]
+def counts_rows(values: Array) -> bool:
+    known = values[np.isfinite(values)][:_PROBE]
+    return advances(known) and median_step(known) == 1 and not (known % 1).any()
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+", name[:300])
+
+
+def _has(pattern: str, name: str) -> bool:
+    return any(re.search(pattern, word.casefold()) for word in _words(name))
+
+
+def names_a_time(name: str, unit: str) -> bool:
+    """Whether a header has the name of a time, its unit, or a word such as "stamp" in it."""
+    hinted = _has(_TIME_WORDS, name) or ("t" in _words(name) and not is_unit(unit))
+    return hinted or bool(stated_time_scale(name, unit)) or find_time([name], [unit]) is not None
+
+
+def _scale(table: Table, column: int) -> float | None:
+    name, unit = table.names[column], table.units[column]
+    if column in table.stamps:
+        return 1.0
+    if stated := stated_time_scale(name, unit):
+        return stated
+    *rest, last = _words(name) or [""]  # as in sysTimeMs
+    timed = rest and _has(_TIME_WORDS, name) and not is_unit(unit)
+    return seconds_per(last) if timed and len(last) > 1 else None
+
+
+def _probes(table: Table) -> tuple[Array, Array]:
+    """The first rows; and of them, those of one signal, in case each has rows of its own."""
+    first = table.values[:_PROBE]
+    filled = ~np.isnan(first)
+    counts = filled.sum(axis=0)
+    sparse = np.where(counts < 0.8 * len(first), counts, 0)
+    return first, first[filled[:, sparse.argmax()]] if sparse.any() else first[:0]
+
+
+def candidates(table: Table, taken: Collection[int] = ()) -> list[Clock]:
+    """The columns that rise and whose name, unit or stamps say that they hold a time."""
+    found, probes = [], _probes(table)
+    for i, (name, unit) in enumerate(zip(table.names, table.units, strict=True)):
+        scale, named = _scale(table, i), find_time([name], [unit]) is not None
+        if i in taken or not (scale or names_a_time(name, unit)):
+            continue
+        counter = not (scale or named) and counts_rows(probes[0][:, i])
+        if any(advances(probe[:, i]) for probe in probes) and not counter:
+            found.append(Clock(i, scale, bool(named or scale)))
+    return found
+
+
+def lookalikes(table: Table, taken: Collection[int] = ()) -> list[int]:
+    """The columns that rise steadily, and have no unit of anything else."""
+    probes = _probes(table)
+    return [
+        i
+        for i, unit in enumerate(table.units)
+        if i not in taken and (_scale(table, i) or not is_unit(unit))
+        if any(is_steady(probe[:, i]) for probe in probes)
+    ]
+
+
+def of(table: Table, column: int) -> Clock:
+    return Clock(column, _scale(table, column))
+
+
+def in_unit(table: Table, time: Clock, time_unit: str | None) -> Clock:
+    """The clock with the unit that the user gave, which stamps do not need."""
+    scale = None if time.column in table.stamps else unit_scale(time_unit)
+    return time._replace(scale=scale or time.scale)
+
+
+def find(table: Table, taken: Collection[int] = (), named: int | None = None) -> Clock | None:
+    """The time: a plain name, then a unit, stamps or a telling word, and last behaviour alone.
+
+    `taken` are the columns of signals. Of them, only `named` can be the time as well.
+    """
+    if named is None:
+        named = find_time(table.names, table.units, taken)
+    first = table.values[:_PROBE]
+    if not any(table.names) and 0 not in taken and _may_be_time(table):
+        named = 0
+    labelled = candidates(table, set(taken) - {named})
+    if named is not None:
+        rises = any(advances(probe[:, named]) for probe in _probes(table))
+        absent = named not in table.text and np.isnan(table.values[:, named]).all()
+        if rises or not (labelled or absent):
+            return of(table, named)
+    if labelled:
+        return min(labelled, key=lambda c: (c.column >= table.width, c.scale is None, c.column))
+    for i, period in table.stamps.items():  # too coarse or too few to be seen to rise
+        if (period or i >= table.width) and i not in taken and len(np.unique(first[:, i])) > 1:
+            return of(table, i)
+    # Loggers write the time first, or after a count of the rows or some settings.
+    for i, values in enumerate(first.T):
+        if np.isnan(values).mean() > 0.5 or counts_rows(values):
+            continue
+        fits = i in lookalikes(table, taken) and not _has(_OTHER_WORDS, table.names[i])
+        return Clock(i, None, not any(table.names)) if fits else None
+    return None
+
+
+def _may_be_time(table: Table) -> bool:
+    """Whether the first column of a log with no header seldom falls, as even a poor clock does."""
+    values = table.values[:_PROBE, 0]
+    steps = np.diff(values[np.isfinite(values)])
+    if len(steps) < 0.5 * (len(values) - 1) or np.isnan(values).all():
+        return False
+    falls, rises = int(np.sum(steps < 0)), int(np.sum(steps > 0))
+    return rises >= max(min(len(steps), 1) + (len(steps) > 5), 4 * falls - 3)
+
+
+def timing_of(table: Table, time: Clock, dt: float | None = None) -> Timing:
+    """Study the times. Stamps count from the first. Raises InputError if there are none."""
+    raw = table.values[:, time.column]
     rows = np.flatnonzero(np.abs(raw) < 1e30)
     if not len(rows):
         raise InputError("no time is below 1e30. Check the time column")
     raw = raw[rows]
-    if column in table.stamps:
-        return analyse(np.round(raw - raw[0], 7), rows, 1.0, table.stamps[column], dt)
-    stated = stated_time_scale(table.names[column], table.units[column])
-    scale = TIME_UNITS[time_unit] if time_unit else stated or 1.0
-    return analyse(raw, rows, scale, math.inf, dt)
+    if time.column in table.stamps:
+        return analyse(np.round(raw - raw[0], 7), rows, 1.0, period_of(table, time), dt)
+    return analyse(raw, rows, time.scale or 1.0, math.inf, dt)
 
 
-def untimed_rows(table: Table, timing: Timing) -> Indices:
-    """Rows that hold values but no time."""
-    lost = np.ones(len(table.values), bool)
-    for rows in (timing.rows, timing.duplicates, timing.out_of_order):
-        lost[rows] = False
-    rows = np.flatnonzero(lost)
-    return rows[~np.isnan(table.values[rows]).all(axis=1)]
-
-
-def where(table: Table, rows: Indices) -> str:
-    shown = ", ".join(map(str, table.lines[rows[:5]]))
-    return f"{table.place} {shown}{', ...' * (len(rows) > 5)}"
-
-
-def remarks(table: Table, timing: Timing | None) -> Iterator[str]:
-    if table.passed_over.counts:
-        yield f"passed over {table.passed_over.describe()}"
-    if timing is None:
-        return
-    missing = int(np.sum(timing.steps - 1))
-    for rows, what, outcome in (
-        (untimed_rows(table, timing), "row(s) without a time, at", "passed over"),
-        (timing.duplicates, "duplicate time(s), at", "passed over"),
-        (timing.out_of_order, "time(s) out of order (a step backwards), at", "passed over"),
-        (timing.short_gaps, "short gap(s), before", f"{missing} missing sample(s)"),
-        (timing.long_gaps, "long gap(s), before", "a new run starts"),
-        (timing.restarts, "step(s) backwards in time, at", "a new run starts"),
-    ):
-        if len(rows):
-            yield f"{len(rows)} {what} {where(table, rows)}: {outcome}"
-    if timing.dt and timing.jitter > 0.01 * timing.dt:
-        yield f"jitter of {timing.jitter:.2g} s, or {timing.jitter / timing.dt:.0%} of a sample"
-
-
-def is_too_many(dropped: int, total: int) -> bool:
-    return dropped > max(5, _MAX_SHARE_DROPPED * total)
-
-
-def heavy_loss(table: Table, timing: Timing | None) -> str | None:
-    """Why too much of the file would be dropped, if it would."""
-    counts, rows = table.passed_over.counts, len(table.values)
-    lines = counts[TORN] + max(counts[TEXT] - min(len(table.preamble), _FREE_TEXT_LINES), 0)
-    if is_too_many(lines, rows + lines):
-        return (
-            f"too much would be passed over, beside {rows} rows: {table.passed_over.describe()}. "
-            "Give every line the same columns, or split the file"
-        )
-    if timing is None:
-        return None
-    lost = np.sort(
-        np.concatenate(
-            [untimed_rows(table, timing), timing.duplicates, timing.out_of_order, timing.restarts]
-        )
-    )
-    if is_too_many(len(lost), rows):
-        return (
-            f"{len(lost)} of {rows} rows have a time that is absent, repeated or backwards "
-            f"({where(table, lost)}). Log a finer clock, or if the rows are evenly spaced and in "
-            "order, ignore it with --time-unit none"
-        )
-    return None
+def period_of(table: Table, time: Clock) -> float:
+    return table.stamps.get(time.column) or math.inf

@@ -4,47 +4,66 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.columns import find_time
 from qnnobs.runtime.errors import located
 from qnnobs.runtime.files import FilePath
-from qnnobs.trainer.logs import clock
+from qnnobs.trainer.logs import clock, pace, timeline
+from qnnobs.trainer.logs.clock import Clock
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.table import Table
 
 
 def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
     """The facts about a log as JSON values. Raises InputError only if it has no table at all."""
-    clock.check_time_unit(time_unit)
+    clock.unit_scale(time_unit)
     with located(path):
         table = read_table(path)
-        time = find_time(table.names, table.units)
-        if not any(table.names) and clock.looks_like_time(table.values[:, 0]):
-            time = 0
-        time = clock.usable(table, None if time in table.text else time, time_unit)
-        timing = None if time is None else clock.timing_of(table, time, time_unit)
+        time = clock.find(table)
+        signals = _signals(table, time)
+        line = timeline.arrange(table, time, signals, signals, time_unit)
+        time = None if line.time is None or line.time.column in table.text else line.time
+        timing = clock.timing_of(line.table, time) if time else None
 
-    notes = list(clock.remarks(table, timing))
+    notes = list(timeline.remarks(line.table, timing))
     for column, rows in table.unreadable.items():
-        if rows and column != time:
-            place = clock.where(table, np.array(rows))
+        if rows and not (time and column == time.column):
+            place = table.where(np.array(rows))
             notes.append(f"{len(rows)} cell(s) of text in column {column + 1}, at {place}")
-    if reason := clock.heavy_loss(table, timing):
+    if time and not time.named:
+        notes.append(
+            f"{table.label(time.column)} is taken to be the time, as it rises like a clock"
+        )
+    if line.table.arrival_dt and not time:
+        notes.append(f"by the serial monitor, the rows came {line.table.arrival_dt:.3g} s apart")
+    if reason := pace.refusal(line, timing):
         notes.append(f"other commands will refuse this log: {reason}")
+    whole = line.table if table.partial and line.late is None else table
     return {
         "format": table.format,
-        "rows": len(timing.rows if timing else table.values),
+        "rows": len(timing.rows if timing else line.table.values),
         "dt": _rounded(timing.dt if timing else table.dt),
-        "time_column": None if time is None else time + 1,
+        "time_column": time.column + 1 if time else None,
         "jitter": _rounded(timing.jitter if timing.jitter > 1e-6 * (timing.dt or 0) else 0)
         if timing
         else None,
         "gaps": len(timing.short_gaps) + len(timing.long_gaps) if timing else 0,
         "missing_samples": int(np.sum(timing.steps - 1)) if timing else 0,
         "runs": len(timing.starts) if timing else 1,
-        "columns": [_column(table, i) for i in range(len(table.names))],
+        "columns": [_column(whole, i) for i in range(len(table.names))],
         "passed_over": sum(table.passed_over.counts.values()),
         "notes": notes,
     }
+
+
+def _signals(table: Table, time: Clock | None) -> list[int]:
+    """The columns that a model might read by the main clock."""
+    if time is None:
+        return []
+    owners, filled = timeline.clocks_of(table, time), table.filled()
+    own = [i for i in range(table.width) if owners[i] == owners[0]]
+    own = [i for i in own if i != owners[0].column and filled[:, i].any()]
+    # Where rows are parts of samples, what is on all of them only numbers or names them.
+    sparse = [i for i in own if not filled[:, i].all()]
+    return own if clock.advances(table.values[:, time.column]) else sparse or own
 
 
 def _column(table: Table, i: int) -> dict[str, Any]:
@@ -53,7 +72,7 @@ def _column(table: Table, i: int) -> dict[str, Any]:
     if i in table.stamps and len(known):
         known = known - known[0]
     return {
-        "name": table.names[i] or f"column {i + 1}",
+        "name": table.names[i] or (f"column {i + 1}" if i < table.width else "logger's clock"),
         "unit": table.units[i] or None,
         "kind": "text" if i in table.text else "clock" if i in table.stamps else "number",
         "min": float(known.min()) if len(known) else None,

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.model import Model
-from qnnobs.trainer.logs.table import check_size
-from qnnobs.trainer.logs.timing import Indices, Timing
+from qnnobs.trainer.logs.table import Indices, check_size
+from qnnobs.trainer.logs.timing import Timing, nearest
 
 _MAX_UPSAMPLING = 100
 
@@ -39,30 +38,34 @@ def filled(timing: Timing, values: Array, model: Model) -> Gridded:
     return Gridded(time, rows, recorded, places[timing.starts].tolist(), origins)
 
 
-def resampled(timing: Timing, values: Array, model: Model, periods: Array) -> Gridded:
-    """Interpolate each run at the model's dt. Raises InputError if that is far from the log's.
+def can_resample(own: float, dt: float) -> bool:
+    return 1 / _MAX_UPSAMPLING**2 < own / dt <= _MAX_UPSAMPLING
 
-    A measurement whose entry in `periods` is not zero goes the short way round.
+
+def resampled(
+    timing: Timing, values: Array, model: Model, periods: Array, late: Array | None
+) -> Gridded:
+    """Interpolate each run at the model's dt. See `can_resample` for how far that may be.
+
+    A measurement whose entry in `periods` is not zero goes the short way round. `late`, shaped like
+    `values`, is how long after its row's time each was taken.
     """
     dt, own = model.dt, timing.dt or model.dt
-    if not 1 / _MAX_UPSAMPLING**2 < own / dt <= _MAX_UPSAMPLING:
-        raise InputError(
-            f"{own:.4g} s is too far from the model's {dt:.4g} s to resample. "
-            "Check --time-unit and dt"
-        )
     check_size(int(timing.steps.sum() * own / dt), values.shape[1])
     times, blocks, origins, reach = [], [], [], 1.75 * max(own, dt)
-    runs = (np.split(a, timing.starts[1:]) for a in (timing.time, values))
-    for first, time, run in zip(timing.starts, *runs, strict=True):
+    taken = np.broadcast_to(timing.time[:, None] + (0 if late is None else late), values.shape)
+    runs = (np.split(a, timing.starts[1:]) for a in (timing.time, taken, values))
+    for first, time, when, run in zip(timing.starts, *runs, strict=True):
         at = _grid(time, dt)
-        inputs = [_averaged(time, u, at, dt) for u in run.T[: model.m]]
+        signals = list(zip(when.T, run.T, strict=True))
+        inputs = [_averaged(np.append(time[0], t[1:]), u, at, dt) for t, u in signals[: model.m]]
         measured = [
-            _interpolated(time, y, at, reach, period)
-            for y, period in zip(run.T[model.m :], periods, strict=True)
+            interpolated(*signal, at, dt, reach, period)
+            for signal, period in zip(signals[model.m :], periods, strict=True)
         ]
         times.append(at)
         blocks.append(np.column_stack(inputs + measured))
-        origins.append(first + _nearest(time, at))
+        origins.append(first + nearest(time, at))
     *starts, count = np.cumsum([0, *map(len, times)]).tolist()
     return Gridded(
         np.concatenate(times),
@@ -73,10 +76,6 @@ def resampled(timing: Timing, values: Array, model: Model, periods: Array) -> Gr
     )
 
 
-def _nearest(time: Array, at: Array) -> Indices:
-    return np.searchsorted((time[:-1] + time[1:]) / 2, at)
-
-
 def _grid(time: Array, dt: float) -> Array:
     """Times dt apart, from the first of `time` to no later than the last."""
     return np.asarray(
@@ -84,8 +83,13 @@ def _grid(time: Array, dt: float) -> Array:
     )
 
 
-def _interpolated(time: Array, values: Array, at: Array, reach: float, period: float) -> Array:
-    """A measurement (N,) at the times `at`; NaN inside a hole longer than `reach`."""
+def interpolated(
+    time: Array, values: Array, at: Array, dt: float, reach: float, period: float = 0
+) -> Array:
+    """A measurement (N,) at the times `at`, dt apart; NaN inside a hole longer than `reach`.
+
+    A value with such a hole on each side goes to the nearest of `at`.
+    """
     known = np.isfinite(values)
     time, values = time[known], values[known]
     if not len(time):
@@ -98,10 +102,15 @@ def _interpolated(time: Array, values: Array, at: Array, reach: float, period: f
     )
     if period:
         unwound = np.unwrap(values, period=period)
-        between = np.interp(at, time, unwound) - (unwound - values)[_nearest(time, at)]
+        between = np.interp(at, time, unwound) - (unwound - values)[nearest(time, at)]
     else:
         between = np.interp(at, time, values)
-    return np.where(after - before <= reach, between, np.nan)
+    result = np.where(after - before <= reach, between, np.nan)
+    holes = np.diff(edges) > reach
+    places = nearest(at, time)
+    lone = holes[:-1] & holes[1:] & (np.abs(at[places] - time) <= dt / 2 + slack)
+    result[places[lone]] = values[lone]
+    return result
 
 
 def _averaged(time: Array, values: Array, at: Array, dt: float) -> Array:

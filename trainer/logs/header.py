@@ -1,6 +1,7 @@
 """Finding the names and units of the columns among the lines of text around them."""
 
 import re
+from itertools import accumulate
 from typing import NamedTuple
 
 from qnnobs.runtime import lines as grammar
@@ -8,12 +9,15 @@ from qnnobs.runtime.columns import find_time, folded, is_unit, split_unit
 from qnnobs.trainer.logs.layout import Layout
 
 _NAME_AND_UNIT = re.compile(r'"([^"]*)"|([^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]])')
+_HEADER_ROWS = 5  # above the names, as motion capture writes them
+_SPELT_UNITS = r"(?i)(?:milli)?(?:volt|amp|ampere|watt|newton|meter|metre|radian|degree)s?|sequence"
 
 
 class Header(NamedTuple):
     names: list[str]
     units: list[str]
     lines: set[int]  # which lines it took
+    other_names: dict[int, list[str]]
 
 
 def words(line: str, layout: Layout) -> list[str] | None:
@@ -33,7 +37,45 @@ def words(line: str, layout: Layout) -> list[str] | None:
 
 
 def choose(candidates: list[tuple[int, str]], first_row: int, layout: Layout) -> Header | None:
-    """The header among numbered lines: one that names the time, or else the last above the data.
+    """The header among numbered lines, with a second row of names and a row of units if any."""
+    if not (best := _best(candidates, first_row, layout)):
+        return None
+    number, names = best
+    rows = {
+        at: words(line, layout) or grammar.split(line, layout.delimiter or ",")
+        for at, line in candidates
+        if number - _HEADER_ROWS <= at < max(first_row, number)
+    }
+    above, taken, others = rows.get(number - 1, []), {number}, dict[int, list[str]]()
+    worded = [name for name in names if grammar.number(name) is None]
+    if all(map(_is_any_unit, worded)) and len(above) == len(names) and all(above):
+        # What stands over a row of units is the header, even if its names are numbers.
+        others = {i: [unit] for i, unit in enumerate(names)}
+        number, names, above, taken = number - 1, above, [], {number - 1}
+    names = names + [""] * (layout.width - len(names))
+    units = [_unit(name) for name in names]
+
+    if _distinct(names, layout) < len(layout.required):
+        levels = _levels(number, names, rows, layout)
+        taken.update(levels)
+        if len(levels) > 1:
+            names, units, others = _joined(levels, len(names))
+    for at in [at for at in rows if at > max(taken)][:3]:
+        if len(rows[at]) <= len(names) and any(map(_is_any_unit, filter(None, rows[at]))):
+            taken.add(at)
+            for i, cell in enumerate(rows[at]):
+                units[i] = cell.strip("()[]") or units[i]
+            break
+    for i, name in enumerate(names):  # without its run, as in "Trial 3: Force (N) Run #1"
+        if (short := re.sub(r"^[^:(]*: +| *[(\[][^])]*[])] .*", "", name)) != name:
+            others.setdefault(i, []).append(short)
+    return Header(names, units, taken, others)
+
+
+def _best(
+    candidates: list[tuple[int, str]], first_row: int, layout: Layout
+) -> tuple[int, list[str]] | None:
+    """The line that names the time, or else the last above the data.
 
     Below the first row of data, only a line that names the time counts. A capture that began in
     mid-stream has its header there.
@@ -49,28 +91,69 @@ def choose(candidates: list[tuple[int, str]], first_row: int, layout: Layout) ->
         alike = (
             layout.width == 1 or layout.delimiter == grammar.SPACES or f"{layout.delimiter}" in line
         )
+        settings = {found[0] for cell in cells if (found := re.match(r".*?[:=](?= *\d)", cell))}
+        booting = len(settings) * 2 >= len(cells) > 1  # "mode:1, div:2" has values, not names
         if (
             numeric * 2 < len(cells)
             and named * 2 >= len(layout.required)
-            and (timed or (above and alike))
+            and (timed or (above and alike and not booting))
         ):
             merits = (above, not _are_units(cells), timed, named, len(cells) == layout.width)
             ranked.append((*merits, number if above else -number, number, cells))
-    if not ranked:
-        return None
-    *_, number, names = max(ranked)
-    names += [""] * (layout.width - len(names))
-    header = Header(names, [split_unit(name)[1] for name in names], {number})
+    return max(ranked)[-2:] if ranked else None
 
-    below = [(at, line) for at, line in candidates if number < at < first_row][:3]
-    for at, line in below:
-        cells = words(line, layout) or grammar.split(line, layout.delimiter or ",")
-        if len(cells) <= len(names) and any(is_unit(cell) for cell in cells if cell):
-            header.lines.add(at)
-            for i, cell in enumerate(cells):
-                header.units[i] = cell.strip("()[]") or header.units[i]
-            break
-    return header
+
+def _distinct(names: list[str], layout: Layout) -> int:
+    return len({names[i] for i in layout.required} - {""})
+
+
+def _levels(
+    number: int, names: list[str], rows: dict[int, list[str]], layout: Layout
+) -> dict[int, list[str]]:
+    """The row of names, and each nearby row that tells more of the columns apart, by line."""
+    levels = {number: names}
+    for at in (number + 1, number - 1, *range(number - _HEADER_ROWS, number - 1)):
+        cells = rows.get(at, [])
+        numeric = any(grammar.number(cell) is not None for cell in cells if cell)
+        if len(cells) < 2 or numeric or _are_units(cells) or len(cells) > len(names) + 1:
+            continue
+        joined = [_joined(x, len(names))[0] for x in (levels, levels | {at: cells})]
+        if _distinct(joined[1], layout) > _distinct(joined[0], layout):
+            levels[at] = cells
+    return levels
+
+
+def _joined(
+    levels: dict[int, list[str]], width: int
+) -> tuple[list[str], list[str], dict[int, list[str]]]:
+    """Read rows of groups over a row of members. A group spans the blanks to its right."""
+    *upper, lower = ((cells + [""] * width)[:width] for _, cells in sorted(levels.items()))
+    groups = [list(accumulate(cells, _carried)) for cells in upper]
+    names, units, others = [], [], {}
+    for i, low in enumerate(lower):
+        over = [row[i] if low else own[i] for row, own in zip(groups, upper, strict=True)]
+        parts = [low] if find_time([low], [""]) is not None else [*over, low]
+        names.append(" ".join(filter(None, map(_bare, parts))))
+        units.append(next(filter(None, map(_unit, parts[::-1])), ""))
+        others[i] = [low, *(row[i] for row in groups if row.count(row[i]) == 1)]
+    return names, units, others
+
+
+def _carried(left: str, own: str) -> str:
+    return own or left
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"\s*[(\[][^])]*[])]$", "", name)
+
+
+def _unit(name: str) -> str:
+    within = (unit for unit in re.findall(r"[(\[]([^])]*)[])]", name) if is_unit(unit))
+    return split_unit(name)[1] or next(within, "")
+
+
+def _is_any_unit(cell: str) -> bool:
+    return is_unit(cell) or bool(re.fullmatch(_SPELT_UNITS, cell))
 
 
 def _are_units(cells: list[str]) -> bool:

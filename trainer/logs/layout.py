@@ -3,15 +3,23 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
 from qnnobs.runtime import lines as grammar
+from qnnobs.runtime.columns import find_time
 from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.limits import MAX_COLUMNS
+from qnnobs.trainer.logs import prefixes
 from qnnobs.trainer.logs.stamps import stamp
 from qnnobs.trainer.logs.table import check_size
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 200_000
+_LABELLED_LINES = 3000  # enough to meet a slow sensor's line
 _NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", grammar.SPACES: "spaces"}
 
 
@@ -24,6 +32,10 @@ class Layout:
     decimals: list[str | None] = field(default_factory=list)
     text: dict[int, str] = field(default_factory=dict)
     stamps: dict[int, float] = field(default_factory=dict)
+    usual: set[int] = field(default_factory=set)  # the columns that show a line to be a row
+    parts: list[set[str]] = field(default_factory=list)  # labels, if a sample takes several lines
+    keys: dict[int, dict[str, int]] = field(default_factory=dict)  # text that may name a signal
+    prefixed: bool = False
 
     def describe(self) -> str:
         kind = f"separated by {_NAMES[self.delimiter]}" if self.delimiter else "label:value"
@@ -33,7 +45,9 @@ class Layout:
         """A cell for each column; None if the line has too few or too many."""
         if self.delimiter is None:
             found = grammar.labelled(line) or {}
-            whole = all(self.labels[i] in found for i in self.required)
+            found = _with_sensor(found) if self.parts else found
+            parts = self.parts or [{self.labels[i] for i in self.required}]
+            whole = any(part <= found.keys() for part in parts)
             return [found.get(label, "") for label in self.labels] if whole else None
         cells = grammar.split(line, self.delimiter)
         if len(cells) == self.width:
@@ -45,7 +59,9 @@ class Layout:
         return (cells + [""] * self.width)[: self.width]
 
     def value(self, column: int, cell: str) -> float | None:
-        """NaN for an empty cell or a column of text, and None for a cell that is unreadable."""
+        """NaN for an empty cell or text, a key's number, or None for a cell that is unreadable."""
+        if column in self.keys:
+            return self.keys[column].setdefault(cell, len(self.keys[column]))
         if column in self.text:
             return math.nan
         if column in self.stamps and cell:
@@ -59,36 +75,81 @@ class Layout:
         self.width = width
 
 
-def sniff(lines: list[str]) -> Layout:
+def sniff(lines: list[str], delimiters: Sequence[str] = grammar.DELIMITERS) -> Layout:
     """The layout that reads most of the sample as numbers. Raises InputError if none does."""
     step = max(len(lines) // _SAMPLE_LINES, sum(map(len, lines)) // _SAMPLE_CHARACTERS)
     # Runs of neighbours at an odd stride, so that a pattern in the file is not missed.
-    chosen = (line for i in range(0, len(lines), 4 * step + 3) for line in lines[i : i + 3])
-    sample = [grammar.without_prefix(x)[0] for x in chosen if x.strip() and not is_comment(x)]
+    sample = _bare(line for i in range(0, len(lines), 4 * step + 3) for line in lines[i : i + 3])
+    reading, prefixed = _best_reading(sample, delimiters), False
+    if reading.digits < 0.97 * sum(map(str.isdigit, "".join(sample))):
+        rests, clocks, _ = zip(*map(prefixes.split, sample), strict=True)
+        if sum(map(str.__ne__, rests, sample)) * 2 > len(reading.rows or reading.pairs):
+            other = _best_reading(list(rests), delimiters)
+            if prefixed := _is_better(other, reading, clocks.count(None) * 2 < len(clocks)):
+                reading, sample = other, list(rests)
 
-    readings = {delimiter: _reading(sample, delimiter) for delimiter in grammar.DELIMITERS}
-    delimiter = max(readings, key=lambda d: readings[d][0])
-    rows = readings[delimiter][1]
-    pairs = [
-        found for found in map(grammar.labelled, sample) if found and _digits(list(found.values()))
-    ]
-    if pairs and len(pairs) >= 0.9 * len(rows):
-        return _labelled(pairs)
-    if not rows:
+    delimiter, rows = reading.delimiter, reading.rows
+    if reading.pairs:
+        texts = _bare(lines[:_LABELLED_LINES])
+        texts = [prefixes.split(text).rest for text in texts] if prefixed else texts
+        layout = _in_parts(_pairs(texts)) or _labelled(reading.pairs)
+    elif rows:
+        if delimiter == "," and _is_one_column_with_commas(sample, rows):
+            delimiter, rows = ";", [[",".join(row)] for row in rows]
+        layout = _typed(Layout(delimiter, len(rows[0])), rows)
+        shares = {i: sum(bool(row[i]) for row in rows) / len(rows) for i in range(layout.width)}
+        layout.required = {i for i in shares if shares[i] and i not in layout.text}
+        usual = {i for i in layout.required if shares[i] > 0.8}
+        layout.usual = usual if len(usual) > 1 else layout.required
+    else:
         raise InputError("no rows of numbers were found. Save the log as CSV, a sample to a line")
-    if delimiter == "," and _is_one_column_with_commas(sample, rows):
-        delimiter, rows = ";", [[",".join(row)] for row in rows]
-    layout = _typed(Layout(delimiter, len(rows[0])), rows)
-    layout.required = {
-        i for i in range(layout.width) if i not in layout.text and any(r[i] for r in rows)
-    }
+    layout.prefixed = prefixed
     return layout
+
+
+class _Reading(NamedTuple):
+    digits: int  # in the cells that are numbers
+    numbers: int  # how many of those cells there are
+    delimiter: str
+    rows: list[list[str]]
+    pairs: list[dict[str, str]]  # in place of rows, for label:value lines
+
+
+def _best_reading(sample: list[str], delimiters: Sequence[str]) -> _Reading:
+    text = "".join(sample)
+    same = [d for d in delimiters if d not in text and d != grammar.SPACES][1:]  # as one column
+    readings = {d: _reading(sample, d) for d in delimiters if d not in same}
+    delimiter = max(readings, key=lambda d: readings[d][0])
+    rows, pairs = readings[delimiter][1], _pairs(sample)
+    rows, pairs = ([], pairs) if len(pairs) >= 0.9 * len(rows) else (rows, [])
+    cells = [cell for row in rows or map(dict.values, pairs) for cell in row if cell]
+    numbers = [cell for cell in cells if re.search(r"\d", cell) and _is_number(cell)]
+    return _Reading(sum(map(str.isdigit, "".join(numbers))), len(numbers), delimiter, rows, pairs)
+
+
+def _is_better(bare: _Reading, whole: _Reading, timed: bool) -> bool:
+    """Whether to take prefixes off: for more numbers, or as many with a clock or names gained."""
+    if bare.numbers != whole.numbers:
+        return bare.numbers > whole.numbers
+    row = whole.rows[len(whole.rows) // 2] if whole.rows else []
+    if row and bare.pairs:
+        return timed
+    return timed and ("-" in row or not any(map(stamp, row)))
+
+
+def _bare(lines: Iterable[str]) -> list[str]:
+    return [grammar.without_prefix(x)[0] for x in lines if x.strip() and not is_comment(x)]
+
+
+def _pairs(lines: list[str]) -> list[dict[str, str]]:
+    return [x for x in map(grammar.labelled, lines) if x and _digits(list(x.values()))]
 
 
 def is_comment(line: str) -> bool:
     return line.lstrip().startswith(grammar.COMMENT_MARKS) and not line.startswith("#N/A")
 
 
+@lru_cache(maxsize=2048)
 def _is_number(cell: str) -> bool:
     return grammar.number(cell) is not None or grammar.number(cell, ",") is not None
 
@@ -141,7 +202,36 @@ def _labelled(pairs: list[dict[str, str]]) -> Layout:
     ):
         raise InputError("the labels differ from line to line. Print each sample on one line")
     rows = [[found.get(label, "") for label in labels] for found in pairs]
-    return _typed(Layout(None, len(labels), labels, required), rows)
+    return _typed(Layout(None, len(labels), labels, required, usual=required), rows)
+
+
+def _with_sensor(found: dict[str, str]) -> dict[str, str]:
+    """In "Gyro X: 1, Y: 2", the second label is "Gyro Y"."""
+    sensor, _, axis = next(iter(found), "").rpartition(" ")
+    if not sensor or len(axis) > 1:
+        return found
+    return {f"{sensor} {label}" if len(label) == 1 else label: x for label, x in found.items()}
+
+
+def _in_parts(pairs: list[dict[str, str]]) -> Layout | None:
+    """The layout if a sample is spread over lines that each have labels of their own."""
+    pairs, parts = list(map(_with_sensor, pairs)), list[set[str]]()
+    for labels, count in Counter(tuple(found) for found in pairs).most_common(MAX_COLUMNS):
+        names = set(labels)
+        if (time := find_time(labels, [""] * len(labels))) is not None and len(labels) > 1:
+            names.remove(labels[time])
+        # Any other line is torn, or has a few labels more, or is boot text.
+        if count > max(2, len(pairs) / 1000) and not any(names & part for part in parts):
+            parts.append(set(labels))
+    kept = [found for found in pairs if any(part <= found.keys() for part in parts)]
+    if len(parts) < 2 or len(kept) * 2 < len(pairs):
+        return None
+    counts = Counter(label for found in kept for label in found)
+    order = [label for label in counts if counts[label] > 1]
+    rows = [[found.get(label, "") for label in order] for found in kept]
+    layout = _typed(Layout(None, len(order), order, parts=parts), rows)
+    layout.required = layout.usual = set(range(layout.width)) - layout.text.keys()
+    return layout
 
 
 def _typed(layout: Layout, rows: list[list[str]]) -> Layout:
@@ -159,6 +249,9 @@ def _typed(layout: Layout, rows: list[list[str]]) -> Layout:
             layout.stamps[i] = periods[len(periods) // 2]
         else:
             layout.text[i] = filled[len(filled) // 2]
+            changes = sum(a != b for a, b in pairwise(column))
+            if len(filled) == len(column) > 2 * len(set(column)) and changes * 10 > len(column):
+                layout.keys[i] = {}
 
     overall = sum(marks, Counter[str]())
     for i, own in enumerate(marks):

@@ -11,14 +11,14 @@ from qnnobs.runtime import columns, sources
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError, located, warn
 from qnnobs.runtime.files import FilePath
-from qnnobs.runtime.limits import DT_TOLERANCE
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.sources import Source
-from qnnobs.trainer.logs import clock, gridding
+from qnnobs.trainer.logs import clock, gridding, pace, timeline
+from qnnobs.trainer.logs.clock import Clock
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.log import Log, Samples, from_arrays, hold_inputs
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.timing import Timing, analyse
+from qnnobs.trainer.logs.timeline import Timeline
 
 Logs = FilePath | Log | Iterable[FilePath | Log]
 References = Literal["required", "optional", "unused"]
@@ -33,7 +33,7 @@ def load_all(
     references: References = "unused",
 ) -> list[Samples]:
     """Read each log, and warn of what was passed over. Raises InputError, naming the log."""
-    clock.check_time_unit(time_unit)
+    clock.unit_scale(time_unit)
     many = isinstance(logs, Iterable) and not isinstance(logs, str)
     loaded = []
     for i, log in enumerate(logs if many else [logs], 1):  # type: ignore[arg-type]
@@ -65,24 +65,15 @@ def _from_file(
     path: FilePath, model: Model, time_unit: str | None, resample: bool, references: References
 ) -> Samples:
     table = read_table(path)
-    time, signals = sources.locate(model, table.names, table.units)
+    headers = _headers(table, model)
+    named, signals = sources.locate(model, headers, table.units[: table.width])
     wanted = references != "unused"
-    referenced = sources.locate_references(model, table.names, signals) if wanted else {}
+    referenced = sources.locate_references(model, headers, signals) if wanted else {}
     read = [*signals.items(), *referenced.items()]
-    used = [column for _, source in read for column in source.places]
-    notes = [] if any(table.names) else _check_positions(table, model, time, used)
+    _check_numeric(table, read)
+    line = _on_one_clock(table, model, named, list(signals.values()), read, time_unit)
+    table, notes = line.table, list[str]()
     values = _values(table, read, notes)
-
-    time = clock.usable(table, time, time_unit)
-    timing = None if time is None else _measured_timing(table, time, time_unit, model.dt)
-    if reason := clock.heavy_loss(table, timing):
-        raise InputError(reason)
-    notes += clock.remarks(table, timing)
-    timing = timing or _assumed_timing(table, model, time_unit, notes)
-    if not (resample or _agrees(timing.dt, model.dt)):
-        raise InputError(_disagreement(timing.dt or 0, model.dt, time is not None))
-
-    values = values[timing.rows] if len(timing.rows) < len(values) else values
     m, p = model.m, model.p
     if np.isnan(values[:, m : m + p]).all():
         name = model.outputs[0]
@@ -91,6 +82,15 @@ def _from_file(
             if signals[name].formula
             else f"the column for {name!r} is empty. Check [columns], or log it"
         )
+
+    line, timing = pace.measured(line, model.dt, notes)
+    if reason := pace.refusal(line, timing, model.dt):
+        raise InputError(reason)
+    notes += timeline.remarks(table, timing)
+    timing = timing or pace.assumed(table, model.dt, time_unit, notes)
+    pace.check(line, timing, model.dt, resample)
+
+    values = values[timing.rows] if len(timing.rows) < len(values) else values
     if missing := np.count_nonzero(np.isnan(values[:, :m])):
         values[:, :m] = hold_inputs(values[:, :m], model.inputs)
         notes.append(f"{missing} missing input value(s) held at the value before")
@@ -100,8 +100,10 @@ def _from_file(
         notes += [f"{missing} missing value(s) of {name!r}"] * bool(missing)
 
     periods = np.r_[model.output_periods, [_period(model, state) for state in referenced]]
+    places = [source.places[0] if source.places else 0 for _, source in read]
+    late = None if line.late is None else line.late[:, places][timing.rows]
     grid = (
-        gridding.resampled(timing, values, model, periods)
+        gridding.resampled(timing, values, model, periods, late)
         if resample
         else gridding.filled(timing, values, model)
     )
@@ -116,7 +118,7 @@ def _from_file(
         dict(zip(referenced, measured.T, strict=True)),
         grid.recorded,
         grid.starts,
-        columns.listing(table.names),
+        columns.listing(table.names[: table.width]),
         np.where(grid.recorded, table.lines[timing.rows[grid.origins]], 0),
         f"near {table.place}" if resample else table.place,
     )
@@ -129,7 +131,55 @@ def _period(model: Model, state: str) -> float:
     return float(own or outputs.get(str(model.references[state]), 0))
 
 
-def _check_positions(table: Table, model: Model, time: int | None, used: list[int]) -> list[str]:
+def _headers(table: Table, model: Model) -> list[str]:
+    """The columns' names, with a shorter one wherever only that fits what the model asks for."""
+    headers = table.names[: table.width]
+    read = (word for formula in model.formulas.values() for word in formula.sources)
+    words = (*model.inputs, *model.outputs, *read, *model.references.values(), "time")
+    for word in (model.columns.get(word, word) for word in map(str, words)):
+        if isinstance(word, str) and not columns.fitting(word, table.names):
+            for i, others in table.other_names.items():
+                if i < len(headers) and (fits := columns.fitting(word, others)):
+                    headers[i] = others[fits[0]]
+    return headers
+
+
+def _on_one_clock(
+    table: Table,
+    model: Model,
+    named: int | None,
+    signals: list[Source],
+    read: list[tuple[str, Source]],
+    time_unit: str | None,
+) -> Timeline:
+    """`named` is the column that the plant file, a plain name or its position gives as the time."""
+    headed, column = any(table.names), model.columns.get("time")
+    chosen = named is not None and (isinstance(column, int) or (headed and bool(column)))
+    wanted = [i for _, source in read for i in source.places]
+    known = (*model.states, *map(str, model.references.values()))
+    taken = {*wanted, *(i for name in known for i in columns.fitting(name, table.names))}
+    if chosen and named is not None:
+        time: Clock | None = clock.of(table, named)
+    else:
+        time = clock.find(table, taken, named if headed else None)
+    if not headed:
+        table.notes += _check_positions(table, model, named, time, wanted, time_unit)
+    column = time.column if time else None
+    pacing = [i for source in signals for i in source.places if i != column]
+    wanted = [i for i in wanted if i != column]
+    return timeline.arrange(
+        table, time, pacing, wanted, time_unit, dt=model.dt, taken=taken, sole=chosen
+    )
+
+
+def _check_positions(
+    table: Table,
+    model: Model,
+    first: int | None,
+    time: Clock | None,
+    used: list[int],
+    time_unit: str | None,
+) -> list[str]:
     """Refuse to read columns by position where that is likely to be wrong."""
     signals = (*model.inputs, *model.outputs)
     if all(name in model.formulas or isinstance(model.columns.get(name), int) for name in signals):
@@ -139,27 +189,36 @@ def _check_positions(table: Table, model: Model, time: int | None, used: list[in
         if len(wanted & {columns.folded(word) for word in re.findall(r"\w+", line)}) > 1:
             raise InputError(
                 f"line {number} looks like a header, but does not give one name to each of the "
-                f"{len(table.names)} columns. Mend it, or give positions under [columns]"
+                f"{table.width} columns. Mend it, or give positions under [columns]"
             )
-    if time is None and clock.looks_like_time(table.values[:, 0]):
+    remedy, listed = "Add a header, or give positions under [columns]", ", ".join(signals)
+    if first is None and clock.is_steady(table.values[:, 0]):
         raise InputError(
-            f"column 1 looks like the time, which leaves too few for {', '.join(signals)}. "
-            "Add a header, or give positions under [columns]"
+            f"column 1 looks like the time, which leaves too few for {listed}. {remedy}"
         )
-    if unused := len(table.names) - len({*used, time} - {None}):
-        return [f"no header, so read as time, {', '.join(signals)}, with {unused} column(s) unused"]
+    blank = first is None or (first not in table.text and np.isnan(table.values[:, first]).all())
+    if not blank and (time is None or time.column != first) and time_unit != clock.IGNORE_TIME:
+        raise InputError(
+            f"there is no header and column 1 is no clock, so it is unclear which of the "
+            f"{table.width} columns are {listed}. {remedy}"
+        )
+    if unused := table.width - len({*used, first} - {None}):
+        return [f"no header, so read as time, {listed}, with {unused} column(s) unused"]
     return []
 
 
-def _values(table: Table, read: list[tuple[str, Source]], notes: list[str]) -> Array:
-    used = {column: name for name, source in read for column in source.places}
-    for column, name in used.items():
+def _check_numeric(table: Table, read: list[tuple[str, Source]]) -> None:
+    for column, name in ((i, name) for name, source in read for i in source.places):
         if column in table.text or column in table.stamps:
             example = table.text.get(column, "a time of day")
             raise InputError(
                 f"column {column + 1}, for {name!r}, holds text such as {example!r:.60}. "
                 "Save it as plain numbers, or choose another under [columns]"
             )
+
+
+def _values(table: Table, read: list[tuple[str, Source]], notes: list[str]) -> Array:
+    used = {column for _, source in read for column in source.places}
     values = np.empty((len(table.values), len(read)), order="F")
     for i, (_, source) in enumerate(read):
         values[:, i] = source.of(table.values[:, source.places])
@@ -168,48 +227,9 @@ def _values(table: Table, read: list[tuple[str, Source]], notes: list[str]) -> A
         sorted({row for column in used for row in table.unreadable.get(column, [])}), np.intp
     )
     if len(rows):
-        found = f"{len(rows)} row(s) with text in place of a number, at {clock.where(table, rows)}"
-        if clock.is_too_many(len(rows), len(values)):
+        found = f"{len(rows)} row(s) with text in place of a number, at {table.where(rows)}"
+        if pace.is_too_many(len(rows), len(values)):
             raise InputError(f"{found}. Write numbers one way, and leave missing ones empty")
         values[rows] = np.nan
         notes.append(f"{found}: taken as missing")
     return values
-
-
-def _measured_timing(table: Table, column: int, time_unit: str | None, dt: float) -> Timing:
-    timing = clock.timing_of(table, column, time_unit)
-    if _agrees(timing.dt, dt):
-        return timing
-    # A coarse or uneven clock hides the pace from the commonest step, but not from the mean one.
-    steady = clock.timing_of(table, column, time_unit, dt)
-    unbroken = len(steady.starts) <= len(timing.starts) and steady.steps.mean() < 1 + DT_TOLERANCE
-    return steady if unbroken and _agrees(steady.dt, dt) else timing
-
-
-def _assumed_timing(table: Table, model: Model, time_unit: str | None, notes: list[str]) -> Timing:
-    dt = model.dt
-    if time_unit != clock.IGNORE_TIME:
-        if table.dt:
-            dt = table.dt
-        elif table.arrival_dt and abs(table.arrival_dt / dt - 1) > 0.2:
-            dt = table.arrival_dt
-        else:
-            notes.append(
-                f"no time column, so the rows are taken to be {dt:g} s apart, with none lost"
-            )
-    rows = np.arange(len(table.values))
-    return analyse(rows.astype(np.float64), rows, dt)
-
-
-def _agrees(measured: float | None, dt: float) -> bool:
-    return measured is None or abs(measured / dt - 1) <= DT_TOLERANCE
-
-
-def _disagreement(measured: float, dt: float, timed: bool) -> str:
-    remedy = f"Set dt = {measured:.4g} in the plant file, or pass --resample"
-    for unit, scale in clock.TIME_UNITS.items():
-        if timed and _agrees(measured * scale, dt):
-            remedy = f"If its times are in {unit}, pass --time-unit {unit}; otherwise correct dt"
-    if timed and _agrees(measured, 1) and "--time-unit" not in remedy:
-        remedy += ". If the column only counts rows, pass --time-unit none"
-    return f"the log's sample time is {measured:.4g} s, but the model's is {dt:.4g} s. {remedy}"

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.columns import split_unit
+from qnnobs.runtime.columns import find_time, split_unit
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import header
+from qnnobs.trainer.logs import header, prefixes, settings, shapes
 from qnnobs.trainer.logs.layout import Layout, is_comment
 from qnnobs.trainer.logs.stamps import stamp
 from qnnobs.trainer.logs.table import TEXT, TORN, Table, check_size
@@ -30,10 +30,12 @@ class RowReader:
         self._count = self._rows = 0
         self._clocks: list[tuple[int, str]] = []  # the first and the latest row with a clock prefix
         self._last_lines: list[str] = []
+        self._tags: dict[str, int] = {}
+        self._prefixes: list[tuple[float, float, int]] = []  # each row's clock, its period and tag
 
         def numbered(start: int, stop: int) -> Iterator[tuple[int, str]]:
             return (
-                (i + 1, grammar.without_prefix(head[i])[0])
+                (i + 1, self._without_prefix(head[i])[0])
                 for i in range(max(start, 0), min(stop, len(head)))
             )
 
@@ -46,6 +48,8 @@ class RowReader:
         found = header.choose(text, self._first, layout) if layout.delimiter else None
         names = found.names if found else layout.labels or [""] * layout.width
         units = found.units if found else [split_unit(name)[1] for name in names]
+        if found and self._names_the_prefix(names, head[min(found.lines) - 1]):
+            names, units, found = names[1:], units[1:], found._replace(other_names={})
         check_size(1, len(names))
         layout.widen(len(names))
         # Just above the first plain row there may be one with a comment, or with a spoiled cell.
@@ -61,6 +65,13 @@ class RowReader:
         self._table = Table(layout.describe(), names, units, nothing, np.empty(0, np.int64))
         self._table.text, self._table.stamps = layout.text, layout.stamps
         self._table.preamble = [(at, line) for at, line in text if at < self._first]
+        self._table.other_names = found.other_names if found else {}
+        self._table.partial = bool(layout.parts)
+        # A setting has a line of its own, or a column, with its value in place of a unit.
+        stated = [line for _, line in self._table.preamble[-200:]]
+        self._table.dt, self._table.start = settings.stated(
+            [*stated, *map("{}={}".format, names, units)]
+        )
 
     def take(self, lines: list[str]) -> None:
         self._last_lines = (self._last_lines + lines[-50:])[-50:]
@@ -95,9 +106,11 @@ class RowReader:
             rows -= 1
         width = self._layout.width
         while (
-            width > 1 and not table.names[width - 1] and np.isnan(table.values[:, width - 1]).all()
+            width > 1
+            and (not table.names[width - 1] or (table.dt and table.units[width - 1][-1:].isdigit()))
+            and np.isnan(table.values[:, width - 1]).all()
         ):
-            width -= 1  # left by trailing separators
+            width -= 1  # left by trailing separators, or a setting
         table.values, table.lines = table.values[:rows, :width], table.lines[:rows]
         table.names, table.units = table.names[:width], table.units[:width]
         table.unreadable = {i: [r for r in bad if r < rows] for i, bad in table.unreadable.items()}
@@ -105,7 +118,33 @@ class RowReader:
             (first, early), (last, late) = ((row, stamp(clock)) for row, clock in self._clocks)
             if early and late and (span := (late[0] - early[0]) % late[1]) > 2:
                 table.arrival_dt = span / (last - first)
-        return table
+        keys = {i: (table.values[:, i].copy(), list(k)) for i, k in self._layout.keys.items()}
+        table.values[:, list(keys)] = np.nan
+        if self._prefixes:
+            seconds, periods, tags = np.array(self._prefixes[:rows]).T
+            if (timed := ~np.isnan(seconds)).mean() > 0.5:
+                table.values = np.column_stack([table.values, seconds])
+                table.names, table.units = [*table.names, ""], [*table.units, ""]
+                table.stamps[width], table.prefixed = float(periods[timed][0]), True
+            table = shapes.by_tag(table, tags, list(self._tags)) or table
+        spread = (
+            shapes.by_key(table, *key) for key in keys.values() if len(key[0]) == len(table.values)
+        )
+        return next(filter(None, spread), table)
+
+    def _without_prefix(self, raw: str) -> tuple[str, str, tuple[float, float] | None, str]:
+        """The line itself, a serial monitor's clock, and a logger's clock and tag."""
+        line, arrival = grammar.without_prefix(raw)
+        if not self._layout.prefixed:
+            return line, arrival, None, ""
+        line, clock, tag = prefixes.split(line)
+        return line, arrival, clock, tag
+
+    def _names_the_prefix(self, names: list[str], line: str) -> bool:
+        """Whether a header that has no prefix begins with a name for the clock in the others."""
+        spare = len(names) > max(self._layout.required, default=0) + 1
+        bare = self._layout.prefixed and self._without_prefix(line)[2] is None
+        return bare and spare and find_time(names[:1], [""]) is not None
 
     def _is_empty(self, number: int) -> bool:
         back = self._count - number + 1
@@ -115,8 +154,10 @@ class RowReader:
         cells = None if is_comment(line) else self._layout.cells(line)
         if cells is None:
             return False
-        values = [self._layout.value(i, cells[i]) for i in self._layout.required]
-        spelt_missing = any(cells[i].casefold() == "nan" for i in self._layout.required)
+        values = [
+            self._layout.value(i, cells[i]) for i in self._layout.usual - self._layout.keys.keys()
+        ]
+        spelt_missing = any(cells[i].casefold() == "nan" for i in self._layout.usual)
         return None not in values and (spelt_missing or any(v == v for v in values))
 
     def _is_spoiled_row(self, line: str) -> bool:
@@ -139,17 +180,18 @@ class RowReader:
 
     def _quickly(self, lines: list[str]) -> Array | None:
         layout = self._layout
-        if layout.delimiter is None or layout.stamps:
+        if layout.delimiter is None or layout.stamps or layout.prefixed:
             return None
         if "," in layout.decimals:
             joined = "\n".join(lines)
-            if layout.delimiter == "," or "." in joined or "." in layout.decimals:
+            if layout.delimiter == "," or layout.keys or "." in joined or "." in layout.decimals:
                 return None
             lines = joined.replace(",", ".").split("\n")
         spare = set(range(layout.width)) - layout.required
         if spare and any(map(is_comment, lines)):
             return None
-        kinds = [(str(i), "U1" if i in spare else "f8") for i in range(layout.width)]
+        texts = dict.fromkeys(spare, "U1") | dict.fromkeys(layout.keys, "O")
+        kinds = [(str(i), texts.get(i, "f8")) for i in range(layout.width)]
         delimiter = None if layout.delimiter == grammar.SPACES else layout.delimiter
         try:
             with warnings.catch_warnings():
@@ -161,16 +203,22 @@ class RowReader:
             return None
         if not spare:
             return rows.view(np.float64).reshape(len(rows), -1)
-        nothing = np.full(len(rows), np.nan)
-        return np.column_stack([nothing if kind == "U1" else rows[name] for name, kind in kinds])
+        others: dict[int, ArrayLike] = dict.fromkeys(spare, np.full(len(rows), np.nan))
+        for i, keys in layout.keys.items():
+            others[i] = [keys.setdefault(cell.strip(), len(keys)) for cell in rows[str(i)]]
+        return np.column_stack([others.get(i, rows[str(i)]) for i in range(layout.width)])
 
     def _slowly(self, lines: list[str]) -> None:
         rows, numbers = list[list[float]](), list[int]()
         for number, raw in enumerate(lines, self._count + 1):
-            line, clock = grammar.without_prefix(raw)
+            line, arrival, clock, tag = self._without_prefix(raw)
             if (row := self._row(number, line, self._rows + len(rows))) is not None:
-                if clock:
-                    self._clocks[1:] = [(self._rows + len(rows), clock)]
+                if arrival:
+                    self._clocks[1:] = [(self._rows + len(rows), arrival)]
+                if self._layout.prefixed:
+                    code = self._tags.setdefault(tag, len(self._tags))
+                    seconds, period = clock or (math.nan, 0.0)
+                    self._prefixes.append((seconds, period, code))
                 rows.append(row)
                 numbers.append(number)
         self._count += len(lines)
@@ -188,7 +236,7 @@ class RowReader:
             if None not in values:
                 return values  # type: ignore[return-value]
             bad = [i for i, value in enumerate(values) if value is None]
-            if any(value is not None and value == value for value in values):
+            if any(v is not None and v == v for i, v in enumerate(values) if i not in layout.keys):
                 for i in bad:
                     table.unreadable.setdefault(i, []).append(index)
                 return [math.nan if value is None else value for value in values]
@@ -202,6 +250,8 @@ class RowReader:
         layout = self._layout
         if line.strip() in self._header_text:
             return "repeated header(s)"
+        if re.fullmatch(r"\s*([-=*_~])\1{2,}\s*", line):
+            return "ruled line(s)"
         if re.match(r'[-+.,;\s"]*\d', line) or (layout.labels and ":" in line):
             return TORN
         words = header.words(line, layout) if layout.delimiter and number > self._first else None

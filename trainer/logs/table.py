@@ -1,14 +1,16 @@
 """A file's contents as columns of numbers, before any model or clock is applied."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import MAX_COLUMNS, MAX_LOG_VALUES
+
+Indices = NDArray[np.intp]
 
 TORN, TEXT = "torn line(s)", "line(s) of text"
 
@@ -47,6 +49,40 @@ class Table:
     arrival_dt: float | None = None  # the mean pace by a serial monitor's clock
     preamble: list[tuple[int, str]] = field(default_factory=list)  # text above the data, by line
     passed_over: Tally = field(default_factory=Tally)
+    start: float = 0.0  # the first row's time, where `dt` is stated
+    other_names: dict[int, list[str]] = field(default_factory=dict)  # tried if no name fits
+    clocks: dict[int, int] = field(default_factory=dict)  # each column's time, where the file says
+    prefixed: bool = False  # the last column is the clock from a logger's prefix
+    partial: bool = False  # each line holds only a part of a sample
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def width(self) -> int:
+        """How many columns have a position that the user would count."""
+        return len(self.names) - self.prefixed
+
+    def filled(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    def label(self, column: int) -> str:
+        name = self.names[column]
+        if column >= self.width:
+            return "the clock at the start of each line"
+        return f"column {column + 1}" + f" ({name!r:.60})" * bool(name)
+
+    def where(self, rows: Indices) -> str:
+        shown = ", ".join(map(str, self.lines[rows[:5]]))
+        return f"{self.place} {shown}{', ...' * (len(rows) > 5)}"
+
+    def rearranged(self, rows: Indices, values: Array | None = None) -> "Table":
+        """The table with these rows only, which may be given other values."""
+        unreadable = {
+            column: np.flatnonzero(np.isin(rows, bad)).tolist()
+            for column, bad in self.unreadable.items()
+        }
+        values = self.values[rows] if values is None else values
+        lines, notes = self.lines[rows], list(self.notes)
+        return replace(self, values=values, lines=lines, unreadable=unreadable, notes=notes)
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -57,3 +93,11 @@ def check_size(rows: int, columns: int) -> None:
         )
     if rows * columns > MAX_LOG_VALUES:
         raise InputError(f"a log holds at most {MAX_LOG_VALUES:,} values. Split it into several")
+
+
+def check_bytes(size: int) -> None:
+    """Refuse a file that is, or unpacks to, more than the most values would take."""
+    if size > 8 * MAX_LOG_VALUES:
+        raise InputError(
+            f"a log holds at most {8 * MAX_LOG_VALUES:,} bytes when unpacked. Split it into several"
+        )

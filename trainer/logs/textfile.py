@@ -4,7 +4,7 @@ import codecs
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, pairwise
 from typing import BinaryIO
@@ -28,7 +28,7 @@ _BOMS = (
 
 def read(file: BinaryIO, start: bytes) -> Table:
     """Read a text log that begins with the bytes `start`. Raises InputError if it has no rows."""
-    chunks = _chunks(file, _encoding(start))
+    chunks = _chunks(file, encoding_of(start))
     head = next(chunks)
     stated_dt = None
     if head[0].startswith("LabVIEW Measurement"):
@@ -41,11 +41,36 @@ def read(file: BinaryIO, start: bytes) -> Table:
     for lines in chain([head], chunks):
         reader.take(lines)
     table = reader.finish()
-    table.dt = stated_dt
+    table.dt = stated_dt or table.dt
     return table
 
 
-def _encoding(start: bytes) -> str:
+def line_of(cells: Iterable[object]) -> str:
+    """A row of a sheet or of JSON, for `from_lines`."""
+    return "\t".join(map(_as_text, cells))[:MAX_LINE_LENGTH]
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, bool) or (isinstance(cell, float) and cell % 1 == 0 and abs(cell) < 1e15):
+        return str(int(cell))  # with no decimal point, in case the text around it has commas
+    return "" if cell is None else " ".join(str(cell).split())
+
+
+def from_lines(kind: str, lines: list[str]) -> Table:
+    """Read rows of cells by the rules for text, since they have the same titles and headers."""
+    lines = [*lines, ""]
+    head = lines[: _CHUNK // 50]
+    # A lone column may be whole lines of CSV, pasted in.
+    delimiters = "\t" if any("\t" in line for line in head) else grammar.DELIMITERS
+    reader = RowReader(sniff(head, delimiters), head)
+    reader.take(lines)
+    table = reader.finish()
+    table.format, table.place = kind, "row"
+    return table
+
+
+def encoding_of(start: bytes) -> str:
+    start = start[:1024]
     for mark, encoding in _BOMS:
         if start.startswith(mark):
             return encoding

@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qnnobs.runtime.arrays import Array
-
-Indices = NDArray[np.intp]
+from qnnobs.trainer.logs.table import Indices
 
 MAX_GAP = 10  # missing samples; a longer gap starts a new run
 _COUNTER_PERIODS = (2.0**32, 2.0**32 / 1e3, 2.0**32 / 1e6)  # as counted, or divided down to seconds
@@ -43,10 +41,10 @@ def analyse(
     The clock wraps after `period` counts, or at 32 bits. Gaps are counted in units of `dt`, which
     is by default the commonest step.
     """
-    time = _unwrapped(raw, period) * scale
+    time = unwrapped(raw, period) * scale
     if even := _evenly_spaced(rows, time, dt):
         return even
-    typical = dt or _median_step(time)
+    typical = dt or median_step(time)
 
     # One time that disagrees with two neighbours which agree with each other is a torn cell.
     stray, steps = np.zeros(len(time), bool), np.diff(time)
@@ -85,18 +83,23 @@ def _evenly_spaced(rows: Indices, time: Array, dt: float | None) -> Timing | Non
     )
 
 
-def _median_step(time: Array) -> float:
+def nearest(time: Array, at: Array) -> Indices:
+    """For each of `at`, the nearest of the rising times."""
+    return np.searchsorted((time[:-1] + time[1:]) / 2, at)
+
+
+def median_step(time: Array) -> float:
     steps = np.diff(time)
     steps = steps[steps > 0]
     middle = (len(steps) - 1) // 2
     return float(np.partition(steps, middle)[middle]) if len(steps) else 1.0
 
 
-def _unwrapped(raw: Array, period: float) -> Array:
+def unwrapped(raw: Array, period: float) -> Array:
     steps = np.diff(raw)
     if not (steps < 0).any():
         return raw
-    near, added = 1000 * _median_step(raw), np.zeros(len(steps))
+    near, added = 1000 * median_step(raw), np.zeros(len(steps))
     for length in (period, *_COUNTER_PERIODS):
         added[
             (steps < -length / 2)

@@ -1,9 +1,7 @@
 """Array files, and damage to files of every kind."""
 
-import io
 import json
 import pickle
-import zipfile
 from contextlib import suppress
 
 import numpy as np
@@ -17,15 +15,10 @@ import qnnobs
 from qnnobs import InputError
 from qnnobs.trainer.logs.description import describe
 from tests.support import PLANT, pendulum, swing
-from tests.trainer.logs.forms import ROWS, csv, read
+from tests.trainer.logs.forms import ROWS, csv, read, saved, zipped
+from tests.trainer.logs.test_shapes import TIMED
 
 T, (U, Y) = np.arange(30) / 10, ROWS.T
-
-
-def saved(save, *arguments, **options):
-    file = io.BytesIO()
-    save(file, *arguments, **options)
-    return file.getvalue()
 
 
 def simulink(*signals):
@@ -34,13 +27,6 @@ def simulink(*signals):
         "time": T[:, None],
         "signals": np.array([(v[:, None], 1, label) for label, v in signals], fields),
     }
-
-
-def zipped(name, data):
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(name, data)
-    return file.getvalue()
 
 
 FORMS = {
@@ -73,16 +59,16 @@ def test_forms(tmp_path, form):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (b"MATLAB 7.3 MAT-file".ljust(600), r"v7\.3.*'-v7'"),
+        (b"MATLAB 7.3 MAT-file".ljust(600), "damaged"),
         (
-            saved(savemat, {"x": MatlabObject(np.zeros(1, [("a", float)]), "timeseries")}),
-            "MATLAB object",
+            saved(savemat, {"x": MatlabObject(np.zeros(1, [("a", float)]), "thing")}),
+            "no arrays of real numbers, only .*'a'",
         ),
-        (zipped("xl/workbook.xml", ""), "workbook.*CSV"),
-        (b"\xd0\xcf\x11\xe0" + bytes(99), "Excel workbook"),
+        (zipped({"xl/workbook.xml": ""}), "damaged"),
+        (b"\xd0\xcf\x11\xe0" + bytes(99), "damaged"),
         (saved(np.savez, gyro=np.array([{}])), "pickled objects"),
         (pickle.dumps({"gyro": list(range(99))}), "pickle"),
-        (zipped("gyro.npy", HUGE), "at most"),
+        (zipped({"gyro.npy": HUGE}), "at most"),
         (FORMS["npz"][:200], "damaged"),
         (FORMS["mat"][:300], "damaged"),
     ],
@@ -115,10 +101,19 @@ FUZZ = settings(max_examples=300, suppress_health_check=[HealthCheck.function_sc
 TEXTS = [csv(), csv(header="", row="t:{t} torque:{u} gyro:{y}"), csv(row="10:00:{t:06.3f},{u},{y}")]
 
 
+NESTED = [{"t": t, "a": {"torque": u, "gyro": [y]}} for t, u, y in zip(T, U, Y, strict=True)]
+OTHERS = [
+    *(text.encode() for text in TIMED.values()),
+    *[json.dumps(NESTED).encode(), json.dumps(ROWS.tolist(), indent=1).encode()] * 3,
+    *[saved(savemat, {"time": T, "torque": U, "gyro": Y}, format="4")] * 3,
+]
+
+
 @FUZZ
-@given(st.randoms(use_true_random=True))
-def test_a_damaged_log_gives_a_result_or_our_error(tmp_path, random):
-    data = damaged(random.choice([*FORMS.values(), *[text.encode() for text in TEXTS] * 3]), random)
+@given(random=st.randoms(use_true_random=True))
+@pytest.mark.parametrize("files", [[*FORMS.values(), *map(str.encode, TEXTS * 3)], OTHERS])
+def test_a_damaged_log_gives_a_result_or_our_error(tmp_path, files, random):
+    data = damaged(random.choice(files), random)
     with suppress(InputError):
         log = read(tmp_path, data, resample=random.random() < 0.2)
         assert np.isfinite(log.u).all()

@@ -176,7 +176,7 @@ def test_columns_by_header_and_position(tmp_path):
         (csv(row="{t},,{y}"), "'torque' has no values"),
         (csv() + "\n".join(lines("{t},{u},{y},1,2")[:20]), "too much would be passed over"),
         (csv(header="time\ttorque\tgyro", row="{k}\t1,234\t5"), "decimals or thousands"),
-        (csv(header="", row=">torque:{u}\n>gyro:{y}"), "each sample on one line"),
+        (csv(header="", row="a{k}:1\nb{k}:2"), "on one line"),
         ("time,torque,gyro\n", "no rows of numbers"),
         ("", "empty"),
         ("1," * 40_000, "over 65,536 characters"),
