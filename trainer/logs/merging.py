@@ -1,0 +1,284 @@
+"""Putting logs from separate loggers on one grid of times."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qnnobs.runtime import columns
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.errors import InputError, located, warn
+from qnnobs.runtime.files import FilePath
+from qnnobs.trainer.logs import clock, pace, stamps, timeline
+from qnnobs.trainer.logs.alignment import Alignment, align
+from qnnobs.trainer.logs.clock import Clock
+from qnnobs.trainer.logs.formats import read_table
+from qnnobs.trainer.logs.gridding import interpolated
+from qnnobs.trainer.logs.table import Indices, Table, check_size
+from qnnobs.trainer.logs.timing import Timing, median_step, nearest
+
+
+class Signal(NamedTuple):
+    name: str
+    time: Array  # (N,), rising, in seconds
+    values: Array  # (N,), finite
+    reach: float  # the longest step that is no gap
+
+
+@dataclass
+class Source:
+    """One log. `offset` is the seconds that put its times on the first log's clock."""
+
+    path: FilePath
+    signals: list[Signal]
+    period: float | None  # of its stamps, if its times are that
+    offset: float = 0.0
+    match: tuple[str, str, Alignment] | None = None  # the columns that gave the offset, and how
+
+    def span(self) -> tuple[float, float]:
+        starts, ends = zip(*(signal.time[[0, -1]] for signal in self.signals), strict=True)
+        return min(starts) + self.offset, max(ends) + self.offset
+
+    def as_dict(self) -> dict[str, Any]:
+        *names, found = self.match or (None,)
+        sureness = {key: getattr(found, key, None) for key in ("error", "correlation", "margin")}
+        rate = None if found is None or found.rate is None else names[found.rate]
+        facts = {"log": str(self.path), "offset": self.offset, "columns": names, "rate": rate}
+        return facts | sureness
+
+
+class Merged(NamedTuple):
+    names: list[str]
+    time: Array  # (N,), by the first log's clock, or from its start if that is a date
+    values: Array  # (N, columns), NaN in a gap
+    sources: list[Source]
+
+
+def merge(
+    paths: Sequence[FilePath],
+    dt: float,
+    pairs: Sequence[str] = (),
+    offsets: Sequence[float] = (),
+    time_units: Sequence[str] = (),
+) -> Merged:
+    """Every numeric column, at times dt apart over the span that all the logs cover.
+
+    `pairs` are "COLUMN=COLUMN" for `align`. `offsets` has one for each log after the first.
+    `time_units` has one for each log, or one for all that state none. Raises InputError.
+    """
+    if not 0 < dt < math.inf:
+        raise InputError(f"--dt is {dt}. Give the sample time in seconds, above zero")
+    if len(time_units) not in (0, 1, len(paths)):
+        raise InputError(f"give --time-unit once, or once for each of the {len(paths)} logs")
+    if len(offsets) not in (0, len(paths) - 1) or not all(map(math.isfinite, offsets)):
+        raise InputError("give --offset in seconds, once for each log after the first")
+    sources, each = [], len(time_units) == len(paths)
+    for i, path in enumerate(paths):
+        with located(path):
+            time_unit = time_units[i * each] if time_units else None
+            clock.unit_scale(time_unit)
+            sources.append(_read(path, dt, time_unit, each))
+    first = sources[0]
+    for source, offset in zip(sources[1:], offsets or [0.0] * len(sources), strict=False):
+        # A time of day has no date, so it is taken from the day that the other log is in.
+        period = min(first.period or math.inf, source.period or math.inf)
+        apart = first.span()[0] - source.span()[0]
+        dated = first.period and source.period and period < math.inf
+        source.offset = offset + (period * round(apart / period) if dated else 0)
+    placed = [first]
+    for pair in pairs:
+        with located(f"--align {pair}"):
+            placed.append(_aligned(pair, sources, placed, dt))
+
+    time = _grid(sources, dt)
+    check_size(len(time), sum(len(source.signals) for source in sources))
+    blocks = [
+        np.column_stack([_sampled(signal, time - source.offset, dt) for signal in source.signals])
+        for source in sources
+    ]
+    for source, block in zip(sources, blocks, strict=True):
+        if gaps := np.count_nonzero(np.isnan(block).all(axis=1)):
+            outcome = "left out" if source is first else "left empty in its columns"
+            warn(f"{source.path}: {gaps} row(s) fall in its gaps, and are {outcome}")
+    # Empty inputs would be held across a gap, where absent rows start a new run.
+    kept = ~np.isnan(blocks[0]).all(axis=1)
+    time = time - (first.span()[0] if first.period else 0)
+    return Merged(_names(sources), time[kept], np.hstack(blocks)[kept], sources)
+
+
+def _read(path: FilePath, dt: float, time_unit: str | None, overrides: bool) -> Source:
+    table = read_table(path)
+    if reason := pace.torn(table):
+        raise InputError(reason)
+    found = clock.find(table)
+    table = timeline.in_whole_samples(table, found, time_unit == clock.IGNORE_TIME)
+    if found is None or time_unit == clock.IGNORE_TIME:
+        step = dt if time_unit == clock.IGNORE_TIME else table.dt
+        if overrides and time_unit not in (clock.IGNORE_TIME, *clock.TIME_UNITS):
+            step = clock.unit_scale(time_unit)
+        if not step:
+            raise InputError(
+                "there is no time column. Add one; or pass --time-unit once for each log, with "
+                "the seconds between its rows for this one"
+            )
+        found = Clock(len(table.names), 1.0)
+        times = table.start + step * np.arange(len(table.values))
+        table.values = np.column_stack([table.values, times])
+        table.names, table.units, table.clocks = [*table.names, "time"], [*table.units, "s"], {}
+        owners, time_unit = dict.fromkeys(range(len(table.names)), found), None
+    else:
+        owners = timeline.clocks_of(table, found)
+
+    signals, notes, timings = [], list[str](), dict[tuple[Clock, bytes], Timing]()
+    clocks, filled = {own.column for own in owners.values()} | table.stamps.keys(), table.filled()
+    for column, own in owners.items():
+        if column in table.text:
+            notes.append(f"{table.label(column)} is text, and is left out")
+        if column in clocks or not filled[:, column].any():
+            continue
+        own = clock.in_unit(table, own, time_unit if overrides or not own.scale else None)
+        rows = np.flatnonzero(filled[:, column])
+        if (key := (own, filled[:, column].tobytes())) not in timings:
+            timings[key] = _timing(table.rearranged(rows), own, dt, notes)
+        signals.append(_signal(table, column, own, rows, timings[key]))
+    if not found.named:
+        notes.append(f"{table.label(found.column)} is taken to be the time")
+    if not signals:
+        raise InputError("it has no column of numbers beside the time. Leave it out")
+    for note in dict.fromkeys([*timeline.remarks(table, None), *notes]):
+        warn(f"{path}: {note}")
+    return Source(path, signals, table.stamps.get(found.column) or None)
+
+
+def _timing(table: Table, time: Clock, dt: float, notes: list[str]) -> Timing:
+    """The times of a signal's own rows. Raises InputError unless they are sure, and one run."""
+    unusable = time.column in table.text or np.isnan(table.values[:, time.column]).all()
+    timing = None if unusable else clock.timing_of(table, time)
+    if timing is None or pace.is_too_many(len(table.values) - len(timing.rows), len(table.values)):
+        raise InputError(
+            f"{table.label(time.column)} does not give each row its own time. Log a finer clock"
+        )
+    if len(timing.restarts):
+        raise InputError(f"the time goes back at {table.where(timing.restarts)}. Split it there")
+    step = timing.dt or dt
+    unit = "s" if time.scale else pace.nearest_unit(step, dt)
+    if unit != "s" and (step > 100 * dt or not (timing.time % 1).any()):
+        raise InputError(
+            f"{table.label(time.column)} has no unit, and steps of {step:.4g}. Pass "
+            f"--time-unit {unit} if it is in {unit}, or --time-unit s"
+        )
+    if dropped := len(table.values) - len(timing.rows):
+        notes.append(f"{dropped} row(s) with a time absent, repeated or out of order: passed over")
+    return timing
+
+
+def _signal(table: Table, column: int, time: Clock, rows: Indices, timing: Timing) -> Signal:
+    name, unit = table.names[column] or f"column {column + 1}", table.units[column]
+    name += f" ({unit})" * (unit not in name)
+    seconds = timing.time
+    if time.column in table.stamps:  # which were counted from the first; a date becomes Unix time
+        start = next(t for t in table.values[rows, time.column] if t == t)
+        dated = table.stamps[time.column] == math.inf
+        seconds = seconds + start + dated * stamps.EPOCH.timestamp()
+    occasional = len(rows) * 10 < len(table.values) and not clock.is_steady(seconds)  # events
+    step = max(median_step(seconds), timing.dt or 0)
+    return Signal(
+        name, seconds, table.values[rows[timing.rows], column], 1.75 * step * (not occasional)
+    )
+
+
+def _aligned(pair: str, sources: list[Source], placed: list[Source], dt: float) -> Source:
+    """Set the offset of the log that has one of the columns, from a placed one with the other."""
+    splits = [(pair[:i].strip(), pair[i + 1 :].strip()) for i, c in enumerate(pair) if c == "="]
+    if not splits:
+        raise InputError("give two columns, one from each log, as in --align gyro=angle")
+    waiting = [source for source in sources if not any(source is other for other in placed)]
+    for left, right in (*splits, *(names[::-1] for names in splits)):
+        if (known := _find(left, placed)) and (new := _find(right, waiting)):
+            break
+    else:
+        listed = (f"{s.path} has {columns.listing([x.name for x in s.signals])}" for s in sources)
+        raise InputError(
+            "name a column of the first log, or of one aligned already, and one of another. "
+            + "; ".join(listed)
+        )
+    (anchor, a), (source, b) = known, new
+    found = align((a.time + anchor.offset, a.values), (b.time, b.values))
+    source.offset, source.match = found.offset, (a.name, b.name, found)
+    if abs(found.drift) > max(dt / 2, 3 * found.error):
+        warn(
+            f"{source.path}: its clock seems to drift, by {found.drift:.2g} s from the first half "
+            "to the second. Merge shorter stretches"
+        )
+    elif found.error > dt / 2:
+        warn(
+            f"{source.path}: the offset is sure only to {found.error:.2g} s. Use a quicker movement"
+        )
+    return source
+
+
+def _find(name: str, sources: list[Source]) -> tuple[Source, Signal] | None:
+    for source in sources:
+        names = [signal.name for signal in source.signals]
+        fits = columns.fitting(name, names)
+        fits = [i for i in fits if names[i] == name] or fits
+        if len(fits) > 1:
+            raise InputError(
+                f"several columns fit: {columns.listing(names, fits)}. Spell one exactly"
+            )
+        if fits:
+            return source, source.signals[fits[0]]
+    return None
+
+
+def _grid(sources: list[Source], dt: float) -> Array:
+    """Times dt apart within every log's span, in step with the first log's first row."""
+    starts, ends = zip(*(source.span() for source in sources), strict=True)
+    first = math.ceil((max(starts) - starts[0]) / dt - 1e-3)
+    last = math.floor((min(ends) - starts[0]) / dt + 1e-3)
+    if last <= first:
+        spans = (
+            f"{s.path} covers {a:.3f} to {b:.3f} s"
+            for s, a, b in zip(sources, starts, ends, strict=True)
+        )
+        raise InputError(
+            f"the logs share less than --dt of time: {', '.join(spans)}. If their clocks differ, "
+            "pass --align COLUMN=COLUMN or --offset"
+        )
+    check_size(last - first, 1)
+    for source, start, end in zip(sources, starts, ends, strict=True):
+        if (lost := end - start - (last - first) * dt) > max(0.1 * (end - start), 2 * dt):
+            warn(f"{source.path}: {lost:.3g} s of it lie outside the other logs, and are left out")
+    return np.asarray(starts[0] + dt * np.arange(first, last + 1), np.float64)
+
+
+def _sampled(signal: Signal, at: Array, dt: float) -> Array:
+    """Interpolate, but never across a gap, nor across a jump such as a wrap or a switch."""
+    time, at = signal.time - signal.time[0], at - signal.time[0]
+    closest = nearest(time, at)
+    values = interpolated(time, signal.values, at, dt, signal.reach)
+    jumps = np.r_[False, np.abs(np.diff(signal.values)) > np.ptp(signal.values) / 2, False]
+    across = jumps[np.searchsorted(time, at)] & (np.abs(time[closest] - at) <= signal.reach / 2)
+    exact = np.abs(time[closest] - at) < 1e-3 * dt
+    return np.where(exact | (across & ~np.isnan(values)), signal.values[closest], values)
+
+
+def _names(sources: list[Source]) -> list[str]:
+    """Each column's own name; or if an earlier one or the time has it, its file's as well."""
+    names, seen = ["time (s)"], {"time"}
+    for source in sources:
+        keys = [columns.folded(columns.split_unit(signal.name)[0]) for signal in source.signals]
+        for signal, key in zip(source.signals, keys, strict=True):
+            name = signal.name
+            if key in seen or name in names:
+                stem = Path(source.path).stem
+                labels = (f"{stem}{f' {n}' * (n > 1)} {name}" for n in count(1))
+                name = next(label for label in labels if label not in names)
+                warn(f"{source.path}: {signal.name!r:.60} is taken, so it becomes {name!r:.120}")
+            names.append(name)
+        seen.update(keys)
+    return names
