@@ -17,8 +17,15 @@ from qnnobs.trainer.logs.timing import Timing, analyse, median_step
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 IGNORE_TIME = "none"
 _PROBE = 5000  # rows that show how a column behaves
-_TIME_WORDS = r"time|stamp|elapsed|clock|millis|micros|zeit|temps|tiempo|tijd|^ticks?$|^ts$"
-_OTHER_WORDS = r"dist|pos|angle|odo|enc|count|index|frame|sample|seq|step|ramp|freq|^id$|^temp$"
+_FASTEST = 9e-5  # s; a column in microseconds that rises by less is a setting being swept
+_TIME_WORDS = r"time|stamp|elapsed|clock|millis|micros|zeit|temps|tiempo|tijd"
+_HINTS = r"^(?:ticks?|ts)$"  # which an encoder or a temperature may be called too
+_OTHER_WORDS = (
+    r"dist|pos|angle|theta|odo|enc|count|index|frame|packet|sample|seq|step|ramp|freq|setp|temp"
+    r"|^(?:id|ref|revs?)$"
+)
+# The leading digits of the steps, and of the rates, that people choose.
+_ROUND = np.array([1, 1.2, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
 class Clock(NamedTuple):
@@ -69,20 +76,24 @@ def _has(pattern: str, name: str) -> bool:
     return any(re.search(pattern, word.casefold()) for word in _words(name))
 
 
+def _stated_scale(name: str, unit: str) -> float | None:
+    return stated_time_scale("" if name == "h" else name, unit)  # a height, not hours
+
+
 def names_a_time(name: str, unit: str) -> bool:
     """Whether a header has the name of a time, its unit, or a word such as "stamp" in it."""
-    hinted = _has(_TIME_WORDS, name) or ("t" in _words(name) and not is_unit(unit))
-    return hinted or bool(stated_time_scale(name, unit)) or find_time([name], [unit]) is not None
+    hinted = _has(f"{_TIME_WORDS}|{_HINTS}", name) or ("t" in _words(name) and not is_unit(unit))
+    return hinted or bool(_stated_scale(name, unit)) or find_time([name], [unit]) is not None
 
 
 def _scale(table: Table, column: int) -> float | None:
     name, unit = table.names[column], table.units[column]
     if column in table.stamps:
         return 1.0
-    if stated := stated_time_scale(name, unit):
+    if stated := _stated_scale(name, unit):
         return stated
     *rest, last = _words(name) or [""]  # as in sysTimeMs
-    timed = rest and _has(_TIME_WORDS, name) and not is_unit(unit)
+    timed = rest and _has(f"{_TIME_WORDS}|{_HINTS}", name) and not is_unit(unit)
     return seconds_per(last) if timed and len(last) > 1 else None
 
 
@@ -129,17 +140,34 @@ def in_unit(table: Table, time: Clock, time_unit: str | None) -> Clock:
     return time._replace(scale=scale or time.scale)
 
 
-def find(table: Table, taken: Collection[int] = (), named: int | None = None) -> Clock | None:
+def find(
+    table: Table,
+    taken: Collection[int] = (),
+    named: int | None = None,
+    *,
+    dt: float | None = None,
+    time_unit: str | None = None,
+) -> Clock | None:
     """The time: a plain name, then a unit, stamps or a telling word, and last behaviour alone.
 
-    `taken` are the columns of signals. Of them, only `named` can be the time as well.
+    `taken` are the columns of signals. Of them, only `named` can be the time as well. A column
+    that could be something else must also have a clock's pace, unless the user gave a `time_unit`.
     """
+    if table.partial:  # a time on an occasional line is that line's, and not the samples'
+        counts = table.filled()[:, : table.width].sum(axis=0)
+        occasional = np.flatnonzero(counts * 4 < counts.max())
+        taken, named = {*taken, *occasional.tolist()}, None if named in occasional else named
     if named is None:
         named = find_time(table.names, table.units, taken)
     first = table.values[:_PROBE]
-    if not any(table.names) and 0 not in taken and _may_be_time(table):
-        named = 0
-    labelled = candidates(table, set(taken) - {named})
+    opening = 0 if 0 in table.stamps else table.lead
+    if not any(table.names) and opening not in taken and may_be_time(first[:, opening]):
+        named = opening
+
+    def is_credible(time: Clock) -> bool:
+        return bool(time_unit) or _is_credible(table, time, dt)
+
+    labelled = list(filter(is_credible, candidates(table, set(taken) - {named})))
     if named is not None:
         rises = any(advances(probe[:, named]) for probe in _probes(table))
         absent = named not in table.text and np.isnan(table.values[:, named]).all()
@@ -155,13 +183,51 @@ def find(table: Table, taken: Collection[int] = (), named: int | None = None) ->
         if np.isnan(values).mean() > 0.5 or counts_rows(values):
             continue
         fits = i in lookalikes(table, taken) and not _has(_OTHER_WORDS, table.names[i])
-        return Clock(i, None, not any(table.names)) if fits else None
+        time = Clock(i, None, not any(table.names))
+        return time if fits and is_credible(time) else None
     return None
 
 
-def _may_be_time(table: Table) -> bool:
+def _is_credible(table: Table, time: Clock, dt: float | None) -> bool:
+    """Whether a rising column is the time, and not an encoder's count or a swept pulse width."""
+    name, unit = table.names[time.column], table.units[time.column]
+    if time.column in table.stamps or find_time([name], [unit]) is not None:
+        return True
+    steps = [_mean_step(p[:, time.column]) for p in _probes(table) if advances(p[:, time.column])]
+    if table.dt and not time.scale:  # what the file states counts for more than a guess
+        return any(_is_near(step, table.dt, 1.02) for step in steps)
+    if _has(_TIME_WORDS, name) or (time.scale and time.column == 0):
+        return True
+    if time.scale:
+        return max(steps, default=0) * time.scale > min(_FASTEST, (dt or math.inf) / 2)
+    return any(_is_round(step) or (dt and _is_near(step, dt, 1.1)) for step in steps)
+
+
+def _mean_step(values: Array) -> float:
+    """The mean of the steps that are no gap and no restart."""
+    values = values[np.abs(values) < 1e30]
+    steps, usual = np.diff(values), median_step(values)
+    steps = steps[(steps > usual / 2) & (steps < 1.5 * usual)]
+    return float(steps.mean()) if len(steps) else usual
+
+
+def nearest_unit(step: float, dt: float) -> str:
+    """The unit in which a step of so many counts comes nearest to dt."""
+    return min(TIME_UNITS, key=lambda unit: abs(math.log(step) + math.log(TIME_UNITS[unit] / dt)))
+
+
+def _is_near(step: float, dt: float, factor: float) -> bool:
+    return 1 / factor <= step * TIME_UNITS[nearest_unit(step, dt)] / dt <= factor
+
+
+def _is_round(step: float) -> bool:
+    digits = 10 ** (np.array([[1], [-1]]) * np.log10(step) % 1)
+    return bool((np.abs(digits / _ROUND - 1) < 0.005).any())
+
+
+def may_be_time(values: Array) -> bool:
     """Whether the first column of a log with no header seldom falls, as even a poor clock does."""
-    values = table.values[:_PROBE, 0]
+    values = values[:_PROBE]
     steps = np.diff(values[np.isfinite(values)])
     if len(steps) < 0.5 * (len(values) - 1) or np.isnan(values).all():
         return False

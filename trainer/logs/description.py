@@ -17,7 +17,7 @@ def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
     clock.unit_scale(time_unit)
     with located(path):
         table = read_table(path)
-        time = clock.find(table)
+        time = clock.find(table, time_unit=time_unit)
         signals = _signals(table, time)
         line = timeline.arrange(table, time, signals, signals, time_unit)
         time = None if line.time is None or line.time.column in table.text else line.time

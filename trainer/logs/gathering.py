@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
+from qnnobs.trainer.logs.clock import is_steady
 from qnnobs.trainer.logs.table import Indices, Table
 from qnnobs.trainer.logs.timing import median_step, nearest, unwrapped
 
@@ -83,7 +84,7 @@ def by_time(
     streams = [c for c in wanted if apart[c]]
     along = _across_restarts(clock, leading, filled[rows][:, streams], step)
     strays = foreign | _without_room(along, own, np.asarray(~own & ~foreign))
-    if not strays.any() or (dt and _are_samples(along, strays, dt)):
+    if not strays.any() or any(_are_samples(along, strays, pace) for pace in {dt or step, step}):
         return table, None
 
     anchors, at = np.flatnonzero(~strays), along[~strays]
@@ -131,8 +132,8 @@ def by_time(
 
 
 def _without_room(clock: Array, own: Mask, empty: Mask) -> Mask:
-    """The few empty rows that lie where no sample is missing, and so are not samples."""
-    if empty.sum() * 2 > own.sum():
+    """The empty rows that lie where no sample is missing, and so are not samples."""
+    if empty.sum() * 2 > own.sum() and is_steady(clock):
         return np.zeros_like(empty)
     edges = np.r_[-np.inf, np.sort(clock[own]), np.inf]
     step, after = np.sort(np.diff(edges))[len(edges) // 4], np.searchsorted(edges, clock)
@@ -145,7 +146,8 @@ def _are_samples(clock: Array, rows: Mask, dt: float) -> bool:
     order = np.argsort(clock)
     clock, steps = clock[order], np.diff(clock[order])
     room = np.minimum(np.append(steps, np.inf), np.append(np.inf, steps))[rows[order]]
-    return bool(np.mean(room > 0.6 * dt) > 0.9 and abs(median_step(clock) / dt - 1) < 0.25)
+    usual = steps[steps < 1.75 * dt]
+    return bool(np.mean(room > dt / 2) > 0.9 and len(usual) and abs(usual.mean() / dt - 1) < 0.25)
 
 
 def _across_restarts(clock: Array, leading: Mask, streams: Mask, step: float) -> Array:

@@ -52,7 +52,7 @@ def resampled(
     """
     dt, own = model.dt, timing.dt or model.dt
     check_size(int(timing.steps.sum() * own / dt), values.shape[1])
-    times, blocks, origins, reach = [], [], [], 1.75 * max(own, dt)
+    times, blocks, origins, reach = [], [], [], _reach(timing, dt)
     taken = np.broadcast_to(timing.time[:, None] + (0 if late is None else late), values.shape)
     runs = (np.split(a, timing.starts[1:]) for a in (timing.time, taken, values))
     for first, time, when, run in zip(timing.starts, *runs, strict=True):
@@ -106,11 +106,25 @@ def interpolated(
     else:
         between = np.interp(at, time, values)
     result = np.where(after - before <= reach, between, np.nan)
-    holes = np.diff(edges) > reach
     places = nearest(at, time)
-    lone = holes[:-1] & holes[1:] & (np.abs(at[places] - time) <= dt / 2 + slack)
+    lone = _lone(time, reach) & (np.abs(at[places] - time) <= dt / 2 + slack)
     result[places[lone]] = values[lone]
     return result
+
+
+def _lone(time: Array, reach: float) -> Mask:
+    holes = np.abs(np.diff(time, prepend=-np.inf, append=np.inf)) > reach
+    return holes[:-1] & holes[1:]
+
+
+def count_lone(timing: Timing, measured: Array, dt: float) -> int:
+    """How many of the measurements (N, k) `resampled` has no neighbour to interpolate with."""
+    reach = _reach(timing, dt)
+    return sum(int(_lone(timing.time[known], reach).sum()) for known in np.isfinite(measured).T)
+
+
+def _reach(timing: Timing, dt: float) -> float:
+    return 1.75 * max(timing.dt or dt, dt)
 
 
 def _averaged(time: Array, values: Array, at: Array, dt: float) -> Array:

@@ -33,7 +33,8 @@ def words(line: str, layout: Layout) -> list[str] | None:
     others = [grammar.split(line.rstrip(",;"), d) for d in ("\t", ",", ";") if d in line]
     others.append([a or b for a, b in _NAME_AND_UNIT.findall(line)])
     others.append(re.split(r"\s{2,}", line.strip()))
-    return next((cells for cells in others if len(cells) == layout.width > len(own) <= 1), None)
+    widths = (layout.width, layout.width + len(layout.lead))
+    return next((c for c in others if len(c) in widths and len(c) > len(own) <= 1), None)
 
 
 def choose(candidates: list[tuple[int, str]], first_row: int, layout: Layout) -> Header | None:
@@ -61,7 +62,7 @@ def choose(candidates: list[tuple[int, str]], first_row: int, layout: Layout) ->
         if len(levels) > 1:
             names, units, others = _joined(levels, len(names))
     for at in [at for at in rows if at > max(taken)][:3]:
-        if len(rows[at]) <= len(names) and any(map(_is_any_unit, filter(None, rows[at]))):
+        if len(rows[at]) <= len(names) and _has_units(rows[at]):
             taken.add(at)
             for i, cell in enumerate(rows[at]):
                 units[i] = cell.strip("()[]") or units[i]
@@ -154,6 +155,12 @@ def _unit(name: str) -> str:
 
 def _is_any_unit(cell: str) -> bool:
     return is_unit(cell) or bool(re.fullmatch(_SPELT_UNITS, cell))
+
+
+def _has_units(cells: list[str]) -> bool:
+    """Whether a row gives units. One such as "min, -3, -4" sums the columns up."""
+    summary = cells[:1] == ["min"] and all(grammar.number(cell) is not None for cell in cells[1:])
+    return any(map(_is_any_unit, filter(None, cells))) and not (summary and any(cells[1:]))
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs import arrayfile, clock, settings, shapes, textfile
 from qnnobs.trainer.logs.stamps import stamp
@@ -54,6 +55,7 @@ def _row(line: str) -> Any:
 
 
 def _from_document(document: Any) -> Table:
+    document = _from_pandas(document) or document
     arrays = dict(_arrays(document, ""))
     tables = {name: rows for name, rows in arrays.items() if _are_rows(rows)}
     lengths = {
@@ -84,6 +86,41 @@ def _from_document(document: Any) -> Table:
         stated = _record(document, lists=False).items()
         table.dt, table.start = settings.stated([f"{key}={value}" for key, value in stated])
     return table
+
+
+def _from_pandas(document: Any) -> list[dict[str, Any]] | None:
+    """Records in the order of their index, which may be the time, if the document has one."""
+    if not isinstance(document, dict):
+        return None
+    if document.keys() == {"columns", "index", "data"}:
+        with suppress(TypeError):
+            rows = zip(document["index"], document["data"], strict=False)
+            names = ["", *map(str, document["columns"])]
+            return [dict(zip(names, [at, *row], strict=False)) for at, row in rows]
+    if not all(isinstance(inner, dict) for inner in document.values()):
+        return None
+    if all(map(_is_index, document.values())):
+        keys = dict.fromkeys(key for column in document.values() for key in column)
+        check_size(len(keys), len(document))
+        document = {key: {n: column.get(key) for n, column in document.items()} for key in keys}
+    cells = (cell for record in document.values() for cell in record.values())
+    if not _is_index(document) or any(isinstance(cell, list | dict) for cell in cells):
+        return None
+    return [{"": key} | document[key] for key in _in_order(document)]
+
+
+def _moment(key: str) -> float | None:
+    return found[0] if (found := stamp(key)) else grammar.number(key)
+
+
+def _is_index(value: dict[str, Any]) -> bool:
+    return len(value) > 1 and all(_moment(key) is not None for key in value)
+
+
+def _in_order(index: dict[str, Any]) -> list[str]:
+    """Keys that were sorted as text, with "10" before "2", go back into the order of numbers."""
+    keys = list(index)
+    return sorted(keys, key=lambda key: _moment(key) or 0) if keys == sorted(keys) else keys
 
 
 def _arrays(value: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
@@ -135,8 +172,8 @@ def _from_rows(rows: list[Any], headers: list[list[str]]) -> Table:
 
 def _as_arrays(value: Any) -> Any:
     """The document as a MATLAB file would hold it."""
-    if isinstance(value, dict) and len(value) > 1 and all(key.isdecimal() for key in value):
-        return _as_arrays(list(value.values()))  # pandas numbers its rows
+    if isinstance(value, dict) and _is_index(value):
+        return _as_arrays([value[key] for key in _in_order(value)])
     if isinstance(value, dict):
         return {key: _as_arrays(inner) for key, inner in value.items()}
     if not isinstance(value, list):

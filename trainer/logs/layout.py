@@ -36,6 +36,7 @@ class Layout:
     parts: list[set[str]] = field(default_factory=list)  # labels, if a sample takes several lines
     keys: dict[int, dict[str, int]] = field(default_factory=dict)  # text that may name a signal
     prefixed: bool = False
+    lead: list[str] = field(default_factory=list)  # the cells of a typical line's prefix
 
     def describe(self) -> str:
         kind = f"separated by {_NAMES[self.delimiter]}" if self.delimiter else "label:value"
@@ -80,12 +81,13 @@ def sniff(lines: list[str], delimiters: Sequence[str] = grammar.DELIMITERS) -> L
     step = max(len(lines) // _SAMPLE_LINES, sum(map(len, lines)) // _SAMPLE_CHARACTERS)
     # Runs of neighbours at an odd stride, so that a pattern in the file is not missed.
     sample = _bare(line for i in range(0, len(lines), 4 * step + 3) for line in lines[i : i + 3])
-    reading, prefixed = _best_reading(sample, delimiters), False
+    reading, prefixed, lead = _best_reading(sample, delimiters), False, list[str]()
     if reading.digits < 0.97 * sum(map(str.isdigit, "".join(sample))):
         rests, clocks, _ = zip(*map(prefixes.split, sample), strict=True)
         if sum(map(str.__ne__, rests, sample)) * 2 > len(reading.rows or reading.pairs):
             other = _best_reading(list(rests), delimiters)
             if prefixed := _is_better(other, reading, clocks.count(None) * 2 < len(clocks)):
+                lead = _lead(sample, rests, reading, other)
                 reading, sample = other, list(rests)
 
     delimiter, rows = reading.delimiter, reading.rows
@@ -103,7 +105,7 @@ def sniff(lines: list[str], delimiters: Sequence[str] = grammar.DELIMITERS) -> L
         layout.usual = usual if len(usual) > 1 else layout.required
     else:
         raise InputError("no rows of numbers were found. Save the log as CSV, a sample to a line")
-    layout.prefixed = prefixed
+    layout.prefixed, layout.lead = prefixed, lead
     return layout
 
 
@@ -135,6 +137,21 @@ def _is_better(bare: _Reading, whole: _Reading, timed: bool) -> bool:
     if row and bare.pairs:
         return timed
     return timed and ("-" in row or not any(map(stamp, row)))
+
+
+def _lead(lines: list[str], rests: Sequence[str], whole: _Reading, bare: _Reading) -> list[str]:
+    """The cells that a prefix has to itself. Positions count them, as a spreadsheet would."""
+    if not (whole.rows and bare.rows):
+        return []
+    blank = whole.delimiter.isspace() and bare.delimiter.isspace()
+    delimiter = whole.delimiter if blank else bare.delimiter
+    leads = [
+        grammar.split(line, delimiter)[: -len(cells)]
+        for line, rest in zip(lines, rests, strict=True)
+        if _digits(cells := grammar.split(rest, delimiter))
+    ]
+    counts = Counter(map(len, leads))
+    return max(reversed(leads), key=lambda lead: counts[len(lead)], default=[])
 
 
 def _bare(lines: Iterable[str]) -> list[str]:

@@ -1,20 +1,18 @@
 """From a file or arrays to Samples that match a model."""
 
 import os
-import re
 from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 
-from qnnobs.runtime import columns, sources
+from qnnobs.runtime import columns
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError, located, warn
 from qnnobs.runtime.files import FilePath
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.sources import Source
-from qnnobs.trainer.logs import clock, gridding, pace, timeline
-from qnnobs.trainer.logs.clock import Clock
+from qnnobs.trainer.logs import clock, gridding, matching, pace, timeline
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.log import Log, Samples, from_arrays, hold_inputs
 from qnnobs.trainer.logs.table import Table
@@ -64,14 +62,9 @@ def load_all(
 def _from_file(
     path: FilePath, model: Model, time_unit: str | None, resample: bool, references: References
 ) -> Samples:
-    table = read_table(path)
-    headers = _headers(table, model)
-    named, signals = sources.locate(model, headers, table.units[: table.width])
-    wanted = references != "unused"
-    referenced = sources.locate_references(model, headers, signals) if wanted else {}
-    read = [*signals.items(), *referenced.items()]
-    _check_numeric(table, read)
-    line = _on_one_clock(table, model, named, list(signals.values()), read, time_unit)
+    found = matching.match(read_table(path), model, time_unit, references != "unused")
+    signals, referenced, read = found.signals, found.references, found.read()
+    line = _on_one_clock(found, model.dt, time_unit)
     table, notes = line.table, list[str]()
     values = _values(table, read, notes)
     m, p = model.m, model.p
@@ -107,6 +100,10 @@ def _from_file(
         if resample
         else gridding.filled(timing, values, model)
     )
+    if resample and (lone := gridding.count_lone(timing, values[:, m:], model.dt)):
+        notes.append(
+            f"{lone} value(s) with no neighbour to interpolate: each goes to the nearest row"
+        )
     for note in notes:
         warn(f"{path}: {note}")
     u, y, measured = np.hsplit(grid.values, [m, m + p])
@@ -124,97 +121,27 @@ def _from_file(
     )
 
 
+def _on_one_clock(found: matching.Match, dt: float, time_unit: str | None) -> Timeline:
+    time = found.time.column if found.time else None
+    pacing = [i for source in found.signals.values() for i in source.places if i != time]
+    wanted = [i for _, source in found.read() for i in source.places if i != time]
+    return timeline.arrange(
+        found.table,
+        found.time,
+        pacing,
+        wanted,
+        time_unit,
+        dt=dt,
+        taken=found.taken,
+        sole=found.sole,
+    )
+
+
 def _period(model: Model, state: str) -> float:
     """A reference wraps as its state does, or as the output that it is."""
     outputs = dict(zip(model.outputs, model.output_periods, strict=True))
     own = model.state_periods[model.states.index(state)]
     return float(own or outputs.get(str(model.references[state]), 0))
-
-
-def _headers(table: Table, model: Model) -> list[str]:
-    """The columns' names, with a shorter one wherever only that fits what the model asks for."""
-    headers = table.names[: table.width]
-    read = (word for formula in model.formulas.values() for word in formula.sources)
-    words = (*model.inputs, *model.outputs, *read, *model.references.values(), "time")
-    for word in (model.columns.get(word, word) for word in map(str, words)):
-        if isinstance(word, str) and not columns.fitting(word, table.names):
-            for i, others in table.other_names.items():
-                if i < len(headers) and (fits := columns.fitting(word, others)):
-                    headers[i] = others[fits[0]]
-    return headers
-
-
-def _on_one_clock(
-    table: Table,
-    model: Model,
-    named: int | None,
-    signals: list[Source],
-    read: list[tuple[str, Source]],
-    time_unit: str | None,
-) -> Timeline:
-    """`named` is the column that the plant file, a plain name or its position gives as the time."""
-    headed, column = any(table.names), model.columns.get("time")
-    chosen = named is not None and (isinstance(column, int) or (headed and bool(column)))
-    wanted = [i for _, source in read for i in source.places]
-    known = (*model.states, *map(str, model.references.values()))
-    taken = {*wanted, *(i for name in known for i in columns.fitting(name, table.names))}
-    if chosen and named is not None:
-        time: Clock | None = clock.of(table, named)
-    else:
-        time = clock.find(table, taken, named if headed else None)
-    if not headed:
-        table.notes += _check_positions(table, model, named, time, wanted, time_unit)
-    column = time.column if time else None
-    pacing = [i for source in signals for i in source.places if i != column]
-    wanted = [i for i in wanted if i != column]
-    return timeline.arrange(
-        table, time, pacing, wanted, time_unit, dt=model.dt, taken=taken, sole=chosen
-    )
-
-
-def _check_positions(
-    table: Table,
-    model: Model,
-    first: int | None,
-    time: Clock | None,
-    used: list[int],
-    time_unit: str | None,
-) -> list[str]:
-    """Refuse to read columns by position where that is likely to be wrong."""
-    signals = (*model.inputs, *model.outputs)
-    if all(name in model.formulas or isinstance(model.columns.get(name), int) for name in signals):
-        return []
-    wanted = {columns.folded(name) for name in ("time", *signals)}
-    for number, line in table.preamble:
-        if len(wanted & {columns.folded(word) for word in re.findall(r"\w+", line)}) > 1:
-            raise InputError(
-                f"line {number} looks like a header, but does not give one name to each of the "
-                f"{table.width} columns. Mend it, or give positions under [columns]"
-            )
-    remedy, listed = "Add a header, or give positions under [columns]", ", ".join(signals)
-    if first is None and clock.is_steady(table.values[:, 0]):
-        raise InputError(
-            f"column 1 looks like the time, which leaves too few for {listed}. {remedy}"
-        )
-    blank = first is None or (first not in table.text and np.isnan(table.values[:, first]).all())
-    if not blank and (time is None or time.column != first) and time_unit != clock.IGNORE_TIME:
-        raise InputError(
-            f"there is no header and column 1 is no clock, so it is unclear which of the "
-            f"{table.width} columns are {listed}. {remedy}"
-        )
-    if unused := table.width - len({*used, first} - {None}):
-        return [f"no header, so read as time, {listed}, with {unused} column(s) unused"]
-    return []
-
-
-def _check_numeric(table: Table, read: list[tuple[str, Source]]) -> None:
-    for column, name in ((i, name) for name, source in read for i in source.places):
-        if column in table.text or column in table.stamps:
-            example = table.text.get(column, "a time of day")
-            raise InputError(
-                f"column {column + 1}, for {name!r}, holds text such as {example!r:.60}. "
-                "Save it as plain numbers, or choose another under [columns]"
-            )
 
 
 def _values(table: Table, read: list[tuple[str, Source]], notes: list[str]) -> Array:

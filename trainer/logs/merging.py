@@ -114,7 +114,7 @@ def _read(path: FilePath, dt: float, time_unit: str | None, overrides: bool) -> 
     table = read_table(path)
     if reason := pace.torn(table):
         raise InputError(reason)
-    found = clock.find(table)
+    found = clock.find(table, time_unit=time_unit)
     table = timeline.in_whole_samples(table, found, time_unit == clock.IGNORE_TIME)
     if found is None or time_unit == clock.IGNORE_TIME:
         step = dt if time_unit == clock.IGNORE_TIME else table.dt
@@ -165,7 +165,7 @@ def _timing(table: Table, time: Clock, dt: float, notes: list[str]) -> Timing:
     if len(timing.restarts):
         raise InputError(f"the time goes back at {table.where(timing.restarts)}. Split it there")
     step = timing.dt or dt
-    unit = "s" if time.scale else pace.nearest_unit(step, dt)
+    unit = "s" if time.scale else clock.nearest_unit(step, dt)
     if unit != "s" and (step > 100 * dt or not (timing.time % 1).any()):
         raise InputError(
             f"{table.label(time.column)} has no unit, and steps of {step:.4g}. Pass "

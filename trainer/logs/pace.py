@@ -3,14 +3,13 @@
 A remedy is offered only where the times themselves show that it gives the right result.
 """
 
-import math
-
 import numpy as np
 
+from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import DT_TOLERANCE
 from qnnobs.trainer.logs import clock
-from qnnobs.trainer.logs.clock import TIME_UNITS, Clock
+from qnnobs.trainer.logs.clock import TIME_UNITS, Clock, nearest_unit
 from qnnobs.trainer.logs.gridding import can_resample
 from qnnobs.trainer.logs.table import TEXT, TORN, Table
 from qnnobs.trainer.logs.timeline import Timeline, untimed_rows
@@ -22,11 +21,6 @@ _FREE_TEXT_LINES = 100  # of boot text or titles, above the data
 
 def agrees(measured: float | None, dt: float) -> bool:
     return measured is None or abs(measured / dt - 1) <= DT_TOLERANCE
-
-
-def nearest_unit(step: float, dt: float) -> str:
-    """The unit in which a step of so many counts comes nearest to dt."""
-    return min(TIME_UNITS, key=lambda unit: abs(math.log(step) + math.log(TIME_UNITS[unit] / dt)))
 
 
 def measured(line: Timeline, dt: float, notes: list[str]) -> tuple[Timeline, Timing | None]:
@@ -55,6 +49,8 @@ def assumed(table: Table, dt: float, time_unit: str | None, notes: list[str]) ->
     """The timing of a log that has no clock."""
     if time_unit != clock.IGNORE_TIME:
         if table.dt:
+            if not agrees(table.dt, dt):
+                notes.append(f"the rows are taken to be {table.dt:g} s apart, as the file states")
             dt = table.dt
         elif table.arrival_dt and abs(table.arrival_dt / dt - 1) > 0.2:
             dt = table.arrival_dt
@@ -71,17 +67,22 @@ def check(line: Timeline, timing: Timing, dt: float, resample: bool) -> None:
     time, own = line.time, timing.dt
     if own is None or agrees(own, dt):
         return
-    doubtful = time is not None and time.scale is None and nearest_unit(own, dt) != "s"
+    doubtful = time and not time.scale and (nearest_unit(own, dt) != "s" or not time.named)
     if resample and not doubtful and can_resample(own, dt):
         return
-    remedies = [_other_clock(line, dt), *(_units(line, time, timing, dt) if time else [])]
     if time is None:
-        remedies.append(
-            f"{_ways(own, dt)}. If the rows are known to be {dt:g} s apart, pass --time-unit none"
-        )
+        known = f"if the rows are known to be {dt:g} s apart, pass --time-unit none"
+        remedies = [_other_clock(line, dt), _ways(own, dt), known]
+    else:
+        fits = agrees(own * TIME_UNITS[nearest_unit(own, dt)], dt) and own != 1
+        remedies = ["" if fits else _other_clock(line, dt), *_units(line, time, timing, dt)]
     if any("set dt" in text for text in remedies):
         remedies.append("discrete matrices must be worked out again for a new dt")
-    by = f"by {line.table.label(time.column)}, " if time else ""
+    by = (
+        f"by {line.table.label(time.column)}, "
+        if time
+        else "as the file states, " * bool(line.table.dt)
+    )
     raise InputError(
         f"{by}the log's sample time is {own:.4g} s, but the model's is {dt:.4g} s. "
         + ". ".join(text[0].upper() + text[1:] for text in remedies if text)
@@ -120,10 +121,12 @@ def _units(line: Timeline, time: Clock, timing: Timing, dt: float) -> list[str]:
         whole = not (timing.time % 1).any()
         if unit == "s" and whole:
             remedies.append(f"if its times are in ms, {_ways(step / 1e3, dt, '--time-unit ms')}")
-        seconds = _ways(own, dt, "--time-unit s" * (unit != "s"))
+        seconds = _ways(own, dt, "--time-unit s" * (unit != "s" or not time.named))
         remedies.append(f"if they are in seconds, {seconds}" if remedies else seconds)
     if not time.named:
-        remedies.append("if it counts other ticks, pass --time-unit with the seconds in one")
+        remedies.append(
+            f"if it counts other ticks, pass the seconds in one, as in --time-unit {dt / step:.4g}"
+        )
         remedies.append("if it is no clock, and the rows are dt apart, pass --time-unit none")
     return remedies
 
@@ -134,6 +137,10 @@ def _other_clock(line: Timeline, dt: float) -> str:
         other, values = clock.of(line.table, column), line.table.values[:, column]
         if column >= line.table.width or not clock.advances(values) or clock.counts_rows(values):
             continue
+        if _falls(values) > 1 + (
+            _falls(line.table.values[:, line.time.column]) if line.time else 0
+        ):
+            continue  # the fraction of a second, say
         step = median_step(values)
         unit = nearest_unit(step, dt)
         if agrees(step * (other.scale or TIME_UNITS[unit]), dt):
@@ -143,6 +150,10 @@ def _other_clock(line: Timeline, dt: float) -> str:
                 f"[columns]{option}"
             )
     return ""
+
+
+def _falls(values: Array) -> int:
+    return int(np.count_nonzero(np.diff(values[np.isfinite(values)]) < 0))
 
 
 def is_too_many(dropped: int, total: int) -> bool:

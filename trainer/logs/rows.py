@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -48,8 +49,10 @@ class RowReader:
         found = header.choose(text, self._first, layout) if layout.delimiter else None
         names = found.names if found else layout.labels or [""] * layout.width
         units = found.units if found else [split_unit(name)[1] for name in names]
-        if found and self._names_the_prefix(names, head[min(found.lines) - 1]):
-            names, units, found = names[1:], units[1:], found._replace(other_names={})
+        self._lead_names = [""] * len(layout.lead)
+        if found and (count := self._names_in_prefix(names, head[min(found.lines) - 1])):
+            self._lead_names = (names[:count] + self._lead_names)[: len(layout.lead)]
+            names, units, found = names[count:], units[count:], found._replace(other_names={})
         check_size(1, len(names))
         layout.widen(len(names))
         # Just above the first plain row there may be one with a comment, or with a spoiled cell.
@@ -113,6 +116,7 @@ class RowReader:
             width -= 1  # left by trailing separators, or a setting
         table.values, table.lines = table.values[:rows, :width], table.lines[:rows]
         table.names, table.units = table.names[:width], table.units[:width]
+        table.text = {i: text for i, text in table.text.items() if i < width}
         table.unreadable = {i: [r for r in bad if r < rows] for i, bad in table.unreadable.items()}
         if len(self._clocks) == 2:
             (first, early), (last, late) = ((row, stamp(clock)) for row, clock in self._clocks)
@@ -127,10 +131,13 @@ class RowReader:
                 table.names, table.units = [*table.names, ""], [*table.units, ""]
                 table.stamps[width], table.prefixed = float(periods[timed][0]), True
             table = shapes.by_tag(table, tags, list(self._tags)) or table
-        spread = (
-            shapes.by_key(table, *key) for key in keys.values() if len(key[0]) == len(table.values)
-        )
-        return next(filter(None, spread), table)
+        table = shapes.with_whole_seconds(table)
+        keyed = [key for key in keys.values() if len(key[0]) == len(table.values)]
+        spread = next(filter(None, (shapes.by_key(table, *key) for key in keyed)), None)
+        spread = spread or shapes.by_number(table)
+        if self._layout.lead and not table.partial:
+            table = shapes.after_prefix(table, self._layout.lead, self._lead_names)
+        return replace(spread, unspread=table) if spread else table
 
     def _without_prefix(self, raw: str) -> tuple[str, str, tuple[float, float] | None, str]:
         """The line itself, a serial monitor's clock, and a logger's clock and tag."""
@@ -140,11 +147,14 @@ class RowReader:
         line, clock, tag = prefixes.split(line)
         return line, arrival, clock, tag
 
-    def _names_the_prefix(self, names: list[str], line: str) -> bool:
-        """Whether a header that has no prefix begins with a name for the clock in the others."""
-        spare = len(names) > max(self._layout.required, default=0) + 1
-        bare = self._layout.prefixed and self._without_prefix(line)[2] is None
-        return bare and spare and find_time(names[:1], [""]) is not None
+    def _names_in_prefix(self, names: list[str], line: str) -> int:
+        """How many of a header's names are for the prefix: each of its cells, or just its clock."""
+        spare = len(names) - max(self._layout.required, default=0) - 1
+        if not (self._layout.prefixed and spare > 0 and self._without_prefix(line)[2] is None):
+            return 0
+        if len(names) == self._layout.width + len(self._layout.lead) > self._layout.width:
+            return len(self._layout.lead)
+        return int(find_time(names[:1], [""]) is not None)
 
     def _is_empty(self, number: int) -> bool:
         back = self._count - number + 1

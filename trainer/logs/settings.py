@@ -7,7 +7,7 @@ from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.columns import folded, seconds_per
 
 _STEP = r"(?:x|time)?incr(?:ement)?|tinc|dt|deltat|timestep|sampl(?:e|ing)(?:interval|period|time)"
-_RATE = r"sampl(?:e|ing)(?:rate|frequency)"
+_RATE = r"sampl(?:e|ing)(?:rate|frequency)|updaterate"
 _START = r"start|t0|xzero"
 _PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 # A name, perhaps with a unit, and then a number, perhaps with a unit.

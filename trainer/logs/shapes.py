@@ -1,40 +1,78 @@
 """Giving each signal a column of its own, in tables that are laid out otherwise."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.columns import fitting, folded
 from qnnobs.trainer.logs import clock
+from qnnobs.trainer.logs.stamps import stamp
 from qnnobs.trainer.logs.table import TEXT, Table, check_size
 
+T = TypeVar("T")
 _VALUE_NAMES = ("value", "val", "reading", "data")
+_MAX_KEYS = 100
+_KEY_NAMES = r"(?i)(?:^|[ _])(?:id|channel|sensor)$"
 
 
 def by_key(table: Table, codes: Array, keys: list[str]) -> Table | None:
-    """Spread rows of "time, name, value" out, if that is what they are. `codes` index `keys`.
+    """Spread rows of "time, name, value" out, if that is what they are. `codes` index `keys`."""
+    time = _time_of_commonest(table, codes)
+    filled = [i for i in np.flatnonzero(table.filled().any(axis=0)) if i != time]
+    lone_value = len(filled) == 1 and folded(table.names[filled[0]]) in _VALUE_NAMES
+    if lone_value or _come_in_turns(table, codes, time):
+        return _spread(table, codes, keys, time)
+    return None
 
-    A status that changes often is not a key: its rows are evenly spaced as they stand.
-    """
-    commonest = _commonest(codes)
-    time = clock.find(table.rearranged(np.flatnonzero(commonest)))
-    filled = [i for i in np.flatnonzero(table.filled().any(axis=0)) if not time or i != time.column]
-    if len(filled) == 1 and folded(table.names[filled[0]]) in _VALUE_NAMES:
-        return _spread(table, codes, keys, None if time is None else time.column)
+
+def by_number(table: Table) -> Table | None:
+    """As `by_key`, where a column such as "CAN ID" gives a number to each row's signal."""
+    for i, name in enumerate(table.names):
+        if not re.search(_KEY_NAMES, name):
+            continue
+        keys, places = np.unique(table.values[:, i], return_inverse=True)
+        codes = places.astype(np.float64)
+        if not 1 < len(keys) < min(len(codes) / 4, _MAX_KEYS):
+            continue
+        rest = replace(table, values=table.values.copy())
+        rest.values[:, i] = np.nan
+        time = _time_of_commonest(rest, codes)
+        if np.mean(np.diff(codes) != 0) > 0.1 and _come_in_turns(rest, codes, time):
+            return _spread(rest, codes, [f"{name} {key:.12g}" for key in keys], time)
+    return None
+
+
+def _time_of_commonest(table: Table, codes: Array) -> int | None:
+    time = clock.find(table.rearranged(np.flatnonzero(_commonest(codes))))
+    return None if time is None else time.column
+
+
+def _come_in_turns(table: Table, codes: Array, time: int | None) -> bool:
+    """Whether one key's rows are evenly spaced, and all rows are not, as they are with a status."""
     if time is None:
-        return None
-    times = table.values[:, time.column]
-    if clock.is_steady(times) or not clock.is_steady(times[commonest]):
-        return None
-    return _spread(table, codes, keys, time.column)
+        return False
+    times = table.values[:, time]
+    return not clock.is_steady(times) and clock.is_steady(times[_commonest(codes)])
+
+
+def with_whole_seconds(table: Table) -> Table:
+    """Add a column of nanoseconds or microseconds to the whole seconds before it, as ROS has."""
+    for i, (whole, part) in enumerate(pairwise(map(folded, table.names))):
+        found = re.fullmatch(r"(.*)(n|nano|u|micro)(secs?)", part)
+        if found and whole == found[1] + found[3] and not (table.values[:, i] % 1 > 0).any():
+            table.values[:, i] += table.values[:, i + 1] * (1e-9 if found[2][0] == "n" else 1e-6)
+            table.units[i] = "s"
+    return table
 
 
 def by_tag(table: Table, codes: Array, tags: list[str]) -> Table | None:
     """Keep apart the lines that a logger tagged differently, if they fill the same columns."""
-    named = clock.find(table.rearranged(np.flatnonzero(_commonest(codes))))
-    time = None if named is None else named.column
+    time = _time_of_commonest(table, codes)
     filled = table.filled()
     filled[:, table.width :] = False
     filled[:, [] if time is None else [time]] = False
@@ -49,6 +87,31 @@ def by_tag(table: Table, codes: Array, tags: list[str]) -> Table | None:
     for line in table.lines[others]:
         table.passed_over.add(TEXT, f"line {line}")
     return table.rearranged(np.flatnonzero(~others))
+
+
+def after_prefix(table: Table, cells: list[str], names: list[str]) -> Table:
+    """The table behind a column for each of the `cells` of a logger's prefix."""
+    lead = len(cells)
+    table = replace(
+        table,
+        names=names + table.names,
+        units=[""] * lead + table.units,
+        values=np.pad(table.values, ((0, 0), (lead, 0)), constant_values=np.nan),
+        text=dict(enumerate(cells)) | _shifted(table.text, lead),
+        stamps=_shifted(table.stamps, lead),
+        unreadable=_shifted(table.unreadable, lead),
+        other_names=_shifted(table.other_names, lead),
+        lead=lead,
+    )
+    if table.prefixed and stamp(cells[0]):  # a clock in a cell of its own is a column like any
+        table.values[:, 0], table.values = table.values[:, -1], table.values[:, :-1]
+        table.stamps[0], table.prefixed = table.stamps.pop(table.width), False
+        del table.text[0], table.names[-1], table.units[-1]
+    return table
+
+
+def _shifted(by_column: dict[int, T], count: int) -> dict[int, T]:
+    return {column + count: entry for column, entry in by_column.items()}
 
 
 def _commonest(codes: Array) -> Mask:
@@ -113,8 +176,10 @@ def side_by_side(parts: Mapping[str, Table], what: str) -> Table:
             )
         table.names += [f"{name} {n}" if i in taken else n for i, n in enumerate(part.names)]
         table.units += part.units
-        for field in ("text", "stamps", "unreadable", "other_names"):
-            getattr(table, field).update({left + i: x for i, x in getattr(part, field).items()})
+        table.text |= _shifted(part.text, left)
+        table.stamps |= _shifted(part.stamps, left)
+        table.unreadable |= _shifted(part.unreadable, left)
+        table.other_names |= _shifted(part.other_names, left)
         table.values, table.lines = values, np.append(table.lines, part.lines[len(table.lines) :])
         table.passed_over.counts += part.passed_over.counts
         table.passed_over.places = part.passed_over.places | table.passed_over.places

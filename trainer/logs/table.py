@@ -53,7 +53,9 @@ class Table:
     other_names: dict[int, list[str]] = field(default_factory=dict)  # tried if no name fits
     clocks: dict[int, int] = field(default_factory=dict)  # each column's time, where the file says
     prefixed: bool = False  # the last column is the clock from a logger's prefix
+    lead: int = 0  # how many of the first columns are the words of that prefix
     partial: bool = False  # each line holds only a part of a sample
+    unspread: "Table | None" = None  # as written, if a column was taken to name each row's signal
     notes: list[str] = field(default_factory=list)
 
     @property

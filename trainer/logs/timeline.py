@@ -48,6 +48,11 @@ def arrange(
         spare = clock.lookalikes(table, taken)
         spare = [i for i in spare if not (table.dt and clock.counts_rows(table.values[:, i]))]
         table.notes += _unused(table, spare)
+        table.notes += [
+            f"{table.label(i)} is not used as the time, since {text!r:.60} cannot be read as one"
+            for i, text in table.text.items()
+            if clock.names_a_time(table.names[i], table.units[i]) and re.search(r"\d:\d", text)
+        ]
         return Timeline(table, None, None, spare)
 
     owners = dict.fromkeys(range(len(table.names)), time) if sole else clocks_of(table, time, taken)
@@ -117,7 +122,10 @@ def _is_twin(table: Table, time: Clock, other: Clock) -> bool:
         return bool(np.isnan(table.values[length:, shorter + 1]).all())
     stems = {re.sub(_RUN_MARKS, "", table.names[column]) for column in filled}
     times = table.values[:length, list(filled)]
-    return len(stems) == 1 and bool(np.nanmin(times, 0).max() < np.nanmax(times, 0).min())
+    starts, ends_at = np.nanmin(times, 0), np.nanmax(times, 0)
+    spans = (ends_at - starts) * [c.scale or 1.0 for c in (time, other)]
+    alike = spans.max() < 100 * spans.min()  # or else it is the same time in another unit
+    return len(stems) == 1 and bool(alike and starts.max() < ends_at.min())
 
 
 def _stacked(table: Table, blocks: dict[Clock, list[int]]) -> Table:

@@ -66,6 +66,11 @@ def test_what_is_no_clock(tmp_path, header, row):
     assert ["no time column" in str(warning.message) for warning in caught] == [True]
 
 
+def test_a_time_that_cannot_be_read_is_named(tmp_path):
+    with pytest.warns(match="'host time'.* not used as the time, since '3rd at 1:"):
+        read(tmp_path, csv("host time,torque,gyro", "3rd at 1:{k},{u},{y}"))
+
+
 def test_a_clock_with_no_plain_name_may_have_the_unit_that_fits(tmp_path):
     with pytest.warns(match="'tick'.* taken to be the time in ms"):
         assert_is_the_log(read(tmp_path, csv("tick,torque,gyro", "{ms},{u},{y}")))
@@ -118,6 +123,7 @@ REFUSED = {
     "a count of rows": sine(K / 10, K),
     "a count that skips": sine(SKIPPING / 10, SKIPPING),
     "a count beside a clock": sine(K / 10, [f"{k},{k * 100}" for k in K], "t,board"),
+    "a coarse clock beside its fraction": sine(K / 10, [f"{k // 10},{k % 10}00" for k in K], "t,f"),
     "a coarse clock": sine(K / 10, K // 10),
     "a coarse clock, and fast": sine(K / 50, K // 50),
     "a coarse clock in ms, and fast": sine(K / 50, K // 50 * 1000),

@@ -285,3 +285,18 @@ def test_a_text_log_imports_no_other_reader(tmp_path):
     script = f"import sys; from {describe.__module__} import *; describe({str(tmp_path / 'log')!r})"
     loaded = run(sys.executable, "-c", f"{script}; print(*sys.modules)").split()
     assert not {"scipy", "pandas", "h5py", "matio", "python_calamine", "subprocess"} & set(loaded)
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split"])
+@pytest.mark.parametrize("index", ["rows", "seconds", "dates"])
+def test_a_pandas_index_orders_the_rows_and_may_be_the_time(tmp_path, orient, index):
+    frame = pd.DataFrame(ROWS, columns=["torque", "gyro"])
+    if index == "rows":
+        frame["time"] = frame.index / 10
+    else:
+        dates = pd.date_range("2026-03-04", periods=len(ROWS), freq="100ms")
+        frame.index = dates if index == "dates" else frame.index / 10 + 9
+    document = json.loads(frame.to_json(orient=orient, date_format="iso"))
+    assert_is_the_log(read(tmp_path, json.dumps(document, sort_keys=True)))
+    with pytest.raises(InputError, match=r"sample time is 0\.1 s"):
+        read(tmp_path, json.dumps(document), dt=0.5)

@@ -43,6 +43,15 @@ TIMED = {
     "time, sensor, columns": csv("time,kind,torque,gyro", "{t},motor,{u},\n{t}02,imu,,{y}"),
     "a status that alternates": "time,phase,torque,gyro\n"
     + "".join(line.replace("?", "AB"[k % 2]) for k, line in enumerate(lines("{t},?,{u},{y}\n"))),
+    "a word after each sample": csv("time,torque,gyro,on", "{t},{u},,\n{t}02,,{y},\n{t}03,,,true"),
+    "a named word after each sample": csv(
+        "time,name,value", "{t},torque,{u}\n{t}02,gyro,{y}\n{t}03,on,true"
+    ),
+    "a summary under the header": csv("time,torque,gyro\nmax,3,4\nmin,-3,-4"),
+    "seconds and nanoseconds": "stamp.sec,stamp.nanosec,torque,gyro\n"
+    + "".join(f"{k // 10},{k % 10}00000000,{x}\n" for k, x in enumerate(lines("{u},{y}"))),
+    "two colons before the milliseconds": "RX Date/Time,torque,gyro\n"
+    + "".join(f"2026/03/04/ 10:20:0{x.replace('.', '::', 1)}\n" for x in lines("{t}00,{u},{y}")),
     "events in a column": with_events("{},,,0.3"),
     "events in words": with_events("{},,,door open"),
     "events in a signal's column": with_events("{},reset,", "time,torque,gyro", "{t},{u},{y}"),
@@ -65,6 +74,7 @@ TIMED = {
     "boot text with as many cells": csv(BOOT),
     "esp-idf": csv("I (20) boot: v5.1\nI (90) rig: torque,gyro", "I ({ms}) rig: {u},{y}"),
     "esp-idf with spaces": csv("", "\x1b[0;32mI ({ms}) rig: {u} {y}\x1b[0m"),
+    "esp-idf with a status last": csv("", "I ({ms}) rig: {u},{y},ok"),
     "esp-idf labels": csv("", "I ({ms}) rig: torque: {u}, gyro: {y}"),
     "esp-idf, a tag for each signal": csv("", "I ({ms}) torque: {u}\nI ({ms}) gyro: {y}"),
     "tags over the same label": csv("", "I ({ms}) torque: v={u}\nI ({ms}) gyro: v={y}"),
@@ -115,6 +125,11 @@ def test_axes_belong_to_the_sensor_that_opens_their_line(tmp_path):
     row = "Force X: 0.5, Y: {u}, Z: 1 N\nRotation X: 0.1, Y: {y}, Z: 2 rad/s\nHeat: 21 degC\n"
     columns = {"torque": "Force Y", "gyro": "Rotation Y"}
     assert_is_the_log(read(tmp_path, csv("", row), columns=columns))
+
+
+def test_signals_that_have_numbers_for_names(tmp_path):
+    text = csv("time,CAN ID,value", "{t},256,{u}\n{t}02,257,{y}")
+    assert_is_the_log(read(tmp_path, text, columns={"torque": "CAN ID 256", "gyro": "CAN ID 257"}))
 
 
 def test_settings_beside_the_data(tmp_path):
