@@ -8,7 +8,7 @@ from qnnobs.runtime import integrators
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.expressions import Expression
 from qnnobs.runtime.model import Model
-from qnnobs.runtime.program import Builder, Operand, Program, Variable, variables
+from qnnobs.runtime.program import Guarded, Operand, Program, Variable, variables
 
 LARGEST = 2.0**100  # about 1e30. No reading or state is larger, and a float has room above it
 
@@ -33,7 +33,7 @@ def advance_program(model: Model) -> Program:
     Summing the steps about x0 keeps those that a float would lose beside a large x0.
     """
     assert model.equations
-    builder, (method, count) = _Guarded(), model.equations.integrator
+    builder, (method, count) = _AboutOperatingPoint(), model.equations.integrator
     trees = model.equations.derivatives
 
     def rates(x: Sequence[Operand]) -> list[Operand]:
@@ -47,7 +47,7 @@ def sensor_program(model: Model) -> Program | None:
     """y, from x - x0 and u; or None where the model's C and D say the same."""
     if not model.equations:
         return None
-    builder, x = _Guarded(), variables("x", model.n)
+    builder, x = _AboutOperatingPoint(), variables("x", model.n)
     program = builder.finish(builder.about_operating_point(model, model.equations.measurements, x))
     return None if program.is_affine() else program
 
@@ -72,21 +72,7 @@ def output_error(model: Model, sensor: Program | None, x: Array, u: Array, y: Ar
     return y - model.y0 - model.C @ (x - model.x0) - model.D @ (u - model.u0)
 
 
-class _Guarded(Builder):
-    """Takes a root or an inverse sine at the edge of its domain, when the estimate strays past.
-
-    An empty tank's estimated level dips below zero, and its outflow should then be none.
-    """
-
-    def apply(self, operation: str, *operands: Operand) -> Operand:
-        first, last = operands[0], operands[-1]
-        root = operation == "pow" and isinstance(last, float) and last > 0.0 != last % 1
-        if operation == "sqrt" or (root and last != 0.5):
-            first = super().apply("max", first, 0.0)
-        elif operation in ("asin", "acos"):
-            first = super().apply("min", super().apply("max", first, -1.0), 1.0)
-        return super().apply(operation, first, *operands[1:])
-
+class _AboutOperatingPoint(Guarded):
     def about_operating_point(
         self, model: Model, trees: Sequence[Expression], x: Sequence[Operand]
     ) -> list[Operand]:

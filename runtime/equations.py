@@ -15,7 +15,7 @@ from qnnobs.runtime.expressions import Expression, names, parse
 from qnnobs.runtime.integrators import CHOICES, Integrator
 from qnnobs.runtime.limits import MAX_OPERATIONS
 from qnnobs.runtime.linear import zero_order_hold
-from qnnobs.runtime.program import Builder, Operand, Program, variables
+from qnnobs.runtime.program import Builder, Guarded, Operand, Program, variables
 from qnnobs.runtime.tables import Formula
 
 ELSEWHERE = "Under [operating_point], give an x and u at which the rig really runs"
@@ -36,8 +36,9 @@ class Equations:
     """dx/dt = f(x, u, theta) and y = h(x, u, theta), in absolute units.
 
     The methods on arrays take x (..., n), u (..., m) and theta (..., q), whose leading axes
-    broadcast together. theta defaults to the model's. A domain error silently gives NaN or
-    infinity.
+    broadcast together. theta defaults to the model's. `advance` and `measure` take a root or an
+    inverse sine at the edge of its domain, as an observer does. Any other domain error silently
+    gives NaN or infinity.
 
     Attributes:
         derivatives, measurements: a tree for each state, and for each output.
@@ -84,7 +85,13 @@ class Equations:
                     f"{MAX_OPERATIONS}. Simplify the model"
                 )
         _check_finite("derivatives", self.states, self._f, *point, self.theta)
-        _check_finite("measurements", self.outputs, self._h, *point, self.theta)
+        _check_finite(
+            "measurements",
+            self.outputs,
+            self._program(self.measurements, fixed=False),
+            *point,
+            self.theta,
+        )
         self.is_linear = (
             self._f.is_affine()
             and self._h.is_affine()
@@ -131,7 +138,7 @@ class Equations:
 
     def advance_program(self, *, fixed: bool = False) -> Program:
         """`advance` as a program of x, u and theta; or if `fixed`, with theta's numbers in it."""
-        builder, (method, count) = Builder(), self.integrator
+        builder, (method, count) = Guarded(), self.integrator
 
         def f(x: Sequence[Operand]) -> list[Operand]:
             scope = self._scope(x, fixed)
@@ -142,7 +149,7 @@ class Equations:
 
     def measure_program(self, *, fixed: bool = False) -> Program:
         """`measure` as a program, likewise."""
-        return self._program(self.measurements, fixed)
+        return self._program(self.measurements, fixed, Guarded)
 
     def integrated_by(self, integrator: Integrator) -> "Equations":
         """The same equations under another integrator, which may be finer than a model's can."""
@@ -168,8 +175,10 @@ class Equations:
         known = (*self.states, *self.inputs, *self.parameters)
         return dict(zip(known, (*x, *variables("u", self.m), *theta), strict=True)) | self.constants
 
-    def _program(self, trees: Sequence[Expression], fixed: bool) -> Program:
-        builder, scope = Builder(), self._scope(variables("x", self.n), fixed)
+    def _program(
+        self, trees: Sequence[Expression], fixed: bool, kind: type[Builder] = Builder
+    ) -> Program:
+        builder, scope = kind(), self._scope(variables("x", self.n), fixed)
         return builder.finish([builder.expression(tree, scope) for tree in trees])
 
     def _parsed(self, title: str, formulas: Mapping[str, Formula]) -> tuple[Expression, ...]:

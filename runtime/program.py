@@ -228,3 +228,19 @@ class Builder:
             self._known[step] = Variable("t", len(self._steps))
             self._steps.append(step)
         return self._known[step]
+
+
+class Guarded(Builder):
+    """Takes a root or an inverse sine at the edge of its domain, when the estimate strays past.
+
+    An empty tank's estimated level dips below zero, and its outflow should then be none.
+    """
+
+    def apply(self, operation: str, *operands: Operand) -> Operand:
+        first, last = operands[0], operands[-1]
+        root = operation == "pow" and isinstance(last, float) and last > 0.0 != last % 1
+        if operation == "sqrt" or (root and last != 0.5):
+            first = super().apply("max", first, 0.0)
+        elif operation in ("asin", "acos"):
+            first = super().apply("min", super().apply("max", first, -1.0), 1.0)
+        return super().apply(operation, first, *operands[1:])

@@ -87,7 +87,9 @@ class Program:
         labels.value = t
         for options in self._attempts():
             try:
-                _solve(problem, warm, **options)
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
+                    problem.solve(enforce_dpp=True, warm_start=warm, **options)
             except cp.SolverError:
                 raise self._failure("broke down") from None
             if problem.status == cp.OPTIMAL:
@@ -160,22 +162,16 @@ class Program:
         return RunError(f"the solver {self._fit.solver} {what}. Try the solver {other}")
 
 
-def _solve(problem: Any, warm: bool, solver: str, **options: Any) -> None:
-    """`problem.solve` in its three steps, so as to see the solver's own status.
+class _Interruptible(cp.Problem):  # type: ignore[misc]
+    """SCS and OSQP catch Ctrl-C themselves, and cvxpy would report it as a breakdown."""
 
-    SCS and OSQP catch Ctrl-C themselves, and cvxpy would report it as a breakdown.
-    """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
-        data, chain, inverse = problem.get_problem_data(
-            solver, enforce_dpp=True, solver_opts=options
-        )
-        result = chain.solve_via_data(problem, data, warm, solver_opts=options)
+    def unpack_results(self, result: Any, chain: Any, inverse: Any) -> None:
+        solver = chain.solver.name()
         if (solver == cp.SCS and result["info"]["status_val"] == _SCS_INTERRUPTED) or (
             solver == cp.OSQP and result.info.status == "interrupted"
         ):
             raise KeyboardInterrupt
-        problem.unpack_results(result, chain, inverse)
+        super().unpack_results(result, chain, inverse)
 
 
 class _Compiled(NamedTuple):
@@ -204,7 +200,7 @@ def _build(F: Any, weights: tuple[float, ...], fit: Fit, offset: bool) -> _Compi
     else:
         objective = cp.sum(cp.huber(errors, fit.delta) if fit.loss == "huber" else cp.abs(errors))
     if fit.solver == "osqp":  # at beta = 0 every z is the difference of two feasible cones
-        return _Compiled(cp.Problem(cp.Minimize(objective)), F, labels, z, [])
+        return _Compiled(_Interruptible(cp.Minimize(objective)), F, labels, z, [])
 
     plus, minus = cones = [cp.Variable((d + linear, d + linear), PSD=True) for _ in range(2)]
     constraints = [z == _packing(d, linear) @ cp.vec(plus - minus, order="C")]
@@ -212,7 +208,7 @@ def _build(F: Any, weights: tuple[float, ...], fit: Fit, offset: bool) -> _Compi
         trace = cp.sum(cp.multiply(np.diag(weights), cone[:d, :d]))
         constraints += [cone[d, d] == trace] if linear else []
         objective += fit.beta * trace if fit.beta else 0
-    return _Compiled(cp.Problem(cp.Minimize(objective), constraints), F, labels, z, cones)
+    return _Compiled(_Interruptible(cp.Minimize(objective), constraints), F, labels, z, cones)
 
 
 def _packing(d: int, linear: bool) -> Any:
