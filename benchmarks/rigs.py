@@ -145,9 +145,8 @@ def luenberger(model, gains, run):
     return estimates
 
 
-def errors(model, estimates, run):
-    """The RMS error of each output and of each state."""
-    return rms((run.y - estimates @ model.C.T)[SETTLE:]), rms((run.x - estimates)[SETTLE:])
+def output_errors(model, predictions, run):
+    return rms((run.y - predictions @ model.C.T)[SETTLE:])
 
 
 def tuned_kalman_gain(model, run):
@@ -162,16 +161,25 @@ def tuned_kalman_gain(model, run):
             with suppress(ValueError):
                 gains.append(kalman_gain(A, C, size * shape, np.ones(model.p)))
     with np.errstate(all="ignore"):
-        scores = [geometric_mean(errors(model, x, run)[0]) for x in luenberger(model, gains, run)]
+        scores = [
+            geometric_mean(output_errors(model, x, run)) for x in luenberger(model, gains, run)
+        ]
     return gains[np.nanargmin(scores)]
 
 
-def error_ratios(rig, gain):
-    """The default policy, and its output and state errors over those of `gain`."""
+def error_ratios(rig, gain, **options):
+    """The default policy, and its errors over those of the Kalman predictor `gain`.
+
+    They are for each output one sample ahead, and for each state at x[k|k].
+    """
     model, test = rig.model, rig.test
-    policy = qnnobs.train(model, qnnobs.Log(rig.train.u, rig.train.y)).policy
-    observer = qnnobs.Observer(policy)
-    observer.reset(np.linalg.lstsq(model.C, test.y[0])[0])
-    ours = errors(model, observer.run(test.u, test.y), test)
-    theirs = errors(model, luenberger(model, gain[None], test)[0], test)
-    return policy, ours[0] / theirs[0], ours[1] / theirs[1]
+    policy = qnnobs.train(model, qnnobs.Log(rig.train.u, rig.train.y), **options).policy
+    ours = []
+    for current in (False, True):
+        observer = qnnobs.Observer(policy)
+        observer.start(test.y[0])
+        ours.append(observer.run(test.u, test.y, current=current))
+    ahead = luenberger(model, gain[None], test)[0]
+    now = ahead + (test.y - ahead @ model.C.T) @ np.linalg.solve(model.A, gain).T
+    outputs = output_errors(model, ours[0], test) / output_errors(model, ahead, test)
+    return policy, outputs, rms((ours[1] - test.x)[SETTLE:]) / rms((now - test.x)[SETTLE:])

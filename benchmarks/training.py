@@ -12,7 +12,6 @@ from qnnobs.trainer.learn.closed_form import improved_gains
 from qnnobs.trainer.learn.value import history, transitions
 from qnnobs.trainer.paper import experiments as paper
 from qnnobs.trainer.qnn.quadratic import quadratic_form
-from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.replay import replay
 
 
@@ -38,7 +37,7 @@ def rebuilt_on_all_rows(signals, K):
     weights, noise = paper.WEIGHTS, paper.PROBING * np.random.default_rng(0).normal(size=(300, 2))
     H = np.zeros((6, 6))
     while True:
-        trace = replay(Candidate(paper.MODEL.A, paper.MODEL.B, K), signals, noise)
+        trace = replay(paper.observer(K), signals, noise)
         X, ahead, cost = transitions(history(trace, np.arange(2, 300), 2), K, weights)
         products, change = np.einsum("ki,kj->kij", X, X).reshape(len(X), -1), 1
         while change > 1e-5 * np.linalg.norm(H):

@@ -37,7 +37,8 @@ print(result.evaluation.verdict)
 
 observer = qnnobs.Observer(result.policy)
 angle, gyro = swing(2.6)
-estimates = observer.run(None, gyro)
+observer.start(gyro[0])
+estimates = observer.run(None, gyro, current=True)
 print(
     f"Angle error on a new swing, once settled: {np.std((estimates[:, 0] - angle)[100:]):.3f} rad"
 )

@@ -32,6 +32,13 @@ def rms(values):
     return np.sqrt(np.nanmean(np.square(values), axis=0))
 
 
+def current_estimates(policy, log):
+    """x[k|k] for each row, from a start on the first."""
+    observer = qnnobs.Observer(policy)
+    observer.start(log.y[0], None if log.u is None else log.u[0])
+    return observer.run(log.u, log.y, current=True)
+
+
 def random_policy(seed, n, m, p, window):
     """A stable observer with every matrix and offset filled in."""
     rng = np.random.default_rng(seed)

@@ -11,14 +11,15 @@ from threadpoolctl import threadpool_limits
 from qnnobs.runtime.errors import RunError
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
+from qnnobs.trainer.learn.groundwork import prepare, surveyed, with_fitted_parameters
 from qnnobs.trainer.learn.learner import Learner, Progress
 from qnnobs.trainer.learn.options import checked_options
-from qnnobs.trainer.learn.problem import prepare
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.review import advice
 from qnnobs.trainer.review.evaluation import Evaluation
+from qnnobs.trainer.review.missed_wraps import check_no_output_wraps
 from qnnobs.trainer.review.outcome import assembled_policy, evaluate_training
 
 MAX_ROWS = 100_000
@@ -44,11 +45,17 @@ def train(
     probing: ArrayLike | None = None,
     seed: int = 0,
     max_rows: int = MAX_ROWS,
+    horizon: int | None = None,
+    gate: bool | None = None,
     time_unit: str | None = None,
     resample: bool = False,
     progress: Progress | None = None,
 ) -> TrainingResult:
     """Learn the gains K in w[k] = K [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]] from logs.
+
+    The aim is the error of x[k|k]: against references where there are any, and otherwise against
+    the hindsight of a Kalman filter that was tuned on forecasts. With the model's own Q or R, or
+    the plain method, it is the paper's cost instead. Parameters of equations are fitted too.
 
     Args:
         model: the rough model. Its Q, R, gamma and start are obeyed, and otherwise derived.
@@ -60,16 +67,19 @@ def train(
         probing: the standard deviation of the noise added to w; one number, or (n,).
         seed: of that noise. The same inputs and seed give the same policy.
         max_rows: past this many rows, excerpts spread through the logs are used.
-        time_unit: "s", "ms" or "us", for a time column whose header does not say.
+        horizon: the furthest forecast in the loss, in samples; 96 by default.
+        gate: whether the policy rejects implausible readings; by default, if the logs have any.
+        time_unit: "s", "ms", "us", "ns" or the seconds in one count, where a header does not say.
         resample: interpolate logs whose sample time is not the model's.
         progress: called with the stage's name and the fraction done.
 
     Raises:
         InputError: a log or option cannot be used.
-        RunError: a solver failed in the plain method. The others warn and carry on.
+        RunError: a solver failed in the plain method, where the others warn and carry on; or no
+            observer with these equations recovers from wrong starts.
     """
     options = checked_options(
-        model, method, window, Fit(beta, loss, solver), probing, seed, max_rows
+        model, method, window, Fit(beta, loss, solver), probing, seed, max_rows, horizon, gate
     )
     show = progress or (lambda stage, done: None)
 
@@ -79,13 +89,17 @@ def train(
     advice.check_trainable(model, data, options.window_for(model, data))
 
     with _steady_arithmetic():
-        show("Tuning a Kalman filter", 0.1)
-        learner = Learner(prepare(model, data), options, show)
+        show("Looking for false readings", 0.05)
+        survey = surveyed(model, data)
+        check_no_output_wraps(survey)
+        show("Fitting parameters", 0.1)
+        survey = with_fitted_parameters(survey, options.horizon)
+        show("Tuning a Kalman filter", 0.3)
+        learner = Learner(prepare(model, survey, options), options, show)
         learner.run()
-
-    policy = assembled_policy(learner, samples)
-    show("Comparing", 1.0)
-    return TrainingResult(policy, evaluate_training(policy, learner, samples))
+        policy = assembled_policy(learner, samples)
+        show("Comparing", 1.0)
+        return TrainingResult(policy, evaluate_training(model, policy, learner, samples))
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from qnnobs.cli.options import (
     TimeUnit,
 )
 from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
+from qnnobs.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from qnnobs.trainer.review.evaluation import Evaluation
@@ -53,6 +54,18 @@ def train(
     max_rows: Annotated[
         int, Option(metavar="N", help="Past this many rows, train on excerpts.")
     ] = 100_000,
+    horizon: Annotated[
+        int | None,
+        Option(metavar="N", help="The furthest forecast in the loss, in samples; 96 by default."),
+    ] = None,
+    gate: Annotated[
+        bool | None,
+        Option(
+            "--gate/--no-gate",
+            help="Reject implausible readings; by default if the logs have any.",
+            show_default=False,
+        ),
+    ] = None,
     time_unit: TimeUnit = None,
     resample: Resample = False,
     report: Report = None,
@@ -75,6 +88,8 @@ def train(
             probing=options.numbers("--probing", probing),
             seed=seed,
             max_rows=max_rows,
+            horizon=horizon,
+            gate=gate,
             time_unit=time_unit,
             resample=resample,
             progress=progress,
@@ -88,6 +103,10 @@ def train(
 def evaluate(
     policy: PolicyFile,
     logs: LogFiles,
+    reference: Annotated[
+        list[str] | None,
+        Option(metavar="STATE=COLUMN", help="The column with a state's truth. It may be repeated."),
+    ] = None,
     time_unit: TimeUnit = None,
     resample: Resample = False,
     report: Report = None,
@@ -98,7 +117,11 @@ def evaluate(
 
     check_outputs([report], [policy, *logs])
     loaded = qnnobs.Policy.load(policy)
-    _present(qnnobs.evaluate(loaded, logs, time_unit=time_unit, resample=resample), report, as_json)
+    truth = dict(_state_and_column(text, loaded.model.states) for text in reference or [])
+    evaluation = qnnobs.evaluate(
+        loaded, logs, references=truth, time_unit=time_unit, resample=resample
+    )
+    _present(evaluation, report, as_json)
 
 
 def replay(
@@ -106,6 +129,9 @@ def replay(
     log: LogFile,
     out: Annotated[Path, Option(metavar="CSV", help="The estimates to write.")],
     initial: Annotated[str | None, Option(metavar="X1,X2,...", help="The first estimate.")] = None,
+    current: Annotated[
+        bool, Option("--current", help="Give x[k|k], which has seen its own row, and not x[k].")
+    ] = False,
     time_unit: TimeUnit = None,
     resample: Resample = False,
 ) -> None:
@@ -121,7 +147,7 @@ def replay(
         None if given is None else finite("--initial", vector("--initial", given, loaded.model.n))
     )
     (samples,) = load_all(log, loaded.model, time_unit=time_unit, resample=resample)
-    say(f"Wrote {write_estimates(loaded, samples, out, start):,} rows to {out}.")
+    say(f"Wrote {write_estimates(loaded, samples, out, start, current):,} rows to {out}.")
 
 
 def export(
@@ -137,11 +163,20 @@ def export(
 
     check_outputs([out], [policy])
     write_text(out, qnnobs.c_header(qnnobs.Policy.load(policy), type=real, prefix=prefix))
-    say(f"Wrote {out}. Call {prefix}_reset once, then {prefix}_step at each sample.")
+    calls = f"{prefix}_start once, then {prefix}_update and {prefix}_predict at each sample"
+    say(f"Wrote {out}. Call {calls}.")
+
+
+def _state_and_column(text: str, states: tuple[str, ...]) -> tuple[str, str | int]:
+    """Either may hold an equals sign, so a known state is looked for first."""
+    state = next((name for name in states if text.startswith(f"{name}=")), text.split("=")[0])
+    if not (column := text[len(state) + 1 :].strip()):
+        raise InputError(f"--reference takes STATE=COLUMN, such as {states[0]}=truth, not {text!r}")
+    return state.strip(), int(column) if column.isdecimal() and len(column) < 9 else column
 
 
 def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> None:
-    from qnnobs.trainer.review.metrics import metric_table
+    from qnnobs.trainer.review.evaluation import tables
 
     if report:
         evaluation.write_report(report)
@@ -149,8 +184,12 @@ def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> No
         say_json(evaluation.as_dict())
         return
     say(evaluation.verdict, "")
-    say_table(metric_table(evaluation.stages))
-    say("", f"RMS errors over {evaluation.rows:,} rows. {evaluation.basis}")
+    for table in tables(evaluation):
+        say_table(table)
+        say()
+    say(f"RMS errors over {evaluation.rows:,} rows. {evaluation.basis}")
+    if evaluation.recovery:
+        say(evaluation.recovery)
     if report:
         say(f"Wrote {report}.")
 

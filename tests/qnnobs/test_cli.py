@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import sys
 
 import numpy as np
@@ -18,7 +19,11 @@ def log(cli, tmp_path):
 
 def test_demo(cli, tmp_path):
     done = cli("demo", "--out", tmp_path / "demo")
-    assert (done.code, "Better than the tuned Kalman filter" in done.out) == (0, True)
+    largest = dict(
+        re.findall(r"^(.*observer|tuned EKF|qnnobs) +\S+ +(\S+)$", done.out, re.MULTILINE)
+    )
+    assert done.code == 0
+    assert float(largest["qnnobs"]) < 0.02 < 0.5 < float(largest["the paper's linear observer"])
     made = {path.name for path in (tmp_path / "demo").iterdir()}
     assert made >= {
         "plant.toml",
@@ -26,6 +31,7 @@ def test_demo(cli, tmp_path):
         "policy.json",
         "observer.h",
         "report.html",
+        "angle.png",
         "recording.csv",
     }
     (tmp_path / "demo" / "plant.toml").write_text("mine")

@@ -235,7 +235,7 @@ LONG = "+".join(f"sin({i}*angle + {{0}})*cos({i}*rate + {{0}})" for i in range(2
         ({"measurements": {"y": "sqrt(angle)"}}, r"y: its slope is not finite.*operating_point"),
         ({"measurements": {"y": "cos(angle)"}}, r"not observable at its .*\[operating_point\]"),
         ({"parameters": GUESSES | {"c": 1e6}}, "too stiff.*1e\\+06 rad/s"),
-        ({"derivatives": SWING | {"angle": "-sqrt(angle)"}, "x0": [1e-4, 0]}, "one sample"),
+        ({"derivatives": SWING | {"angle": "1e-3*log(angle)"}, "x0": [1e-5, 0]}, "one sample"),
         ({"measurements": {f"y{j}": LONG.format(j) for j in range(6)}}, "limit is 2000"),
         ({"y0": 1}, "Leave y out"),
         ({"A": [[1]]}, "not both"),

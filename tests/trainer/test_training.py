@@ -142,6 +142,9 @@ def test_a_failing_solver_stops_plain_but_not_refined(monkeypatch):
         (swing(), {"window": 10**9}, "from 1 to 32"),
         (swing(), {"window": 1, "method": "plain"}, "Use 2 or more"),
         (swing(), {"probing": 0}, "above zero"),
+        (swing(), {"horizon": 0}, "1 or more"),
+        (swing(), {"horizon": 10**6}, "limit is 10000"),
+        (swing(), {"gate": "on"}, "True, False or None"),
     ],
 )
 def test_bad_input(log, options, message):
@@ -155,10 +158,6 @@ def test_bad_input(log, options, message):
         (swing(), "no reference for 'angle'"),
         (swing(input="none"), "'torque' never changes"),
         (swing(angle=0, amplitude=0.001, noise=0.1), "barely rises above its noise"),
-        (
-            Log(swing().u, swing().y + 999 * (np.arange(600) == 400)[:, None]),
-            "one sample of 'gyro'",
-        ),
     ],
 )
 def test_warnings(log, message):

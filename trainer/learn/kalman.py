@@ -1,125 +1,125 @@
-"""The steady-state Kalman filter that a patient engineer would tune on the same logs."""
+"""The Kalman filter that a patient engineer would tune on the same logs, by the same loss."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.linear import observability_matrix, settling_samples, spectral_radius
-from qnnobs.runtime.model import Model
-from qnnobs.trainer.learn.objective import Objective, output_terms
-from qnnobs.trainer.replay.dataset import Dataset, with_initial_states
-from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.replay.replay import replay
+from qnnobs.runtime.linear import settling_samples
+from qnnobs.trainer.learn.sizes import Sizes
+from qnnobs.trainer.replay.dynamics import Dynamics
+from qnnobs.trainer.replay.gains import Candidate, Kalman
 
 _OFF = -40.0  # the log variance of a noise source that is not in use
 
 
-class Sizes(NamedTuple):
-    """Yardsticks from the logs and the model, which free the search from the user's units."""
+class KalmanFamily:
+    """The filters of one model, by the log10 variances of its noise.
 
-    noise: Array  # (p,), the sample-to-sample roughness of each output
-    resolution: Array  # (p,), below which an output error is only rounding
-    state: Array  # (n,), the change of each state that just shows above that roughness
-
-
-def sizes_of(model: Model, data: Dataset) -> Sizes:
-    outputs = [y[np.isfinite(y)] for y in data.signals.y[data.fitted].T]
-    resolution = np.array([1e-7 * y.std() + 1e-13 * np.abs(y).max() for y in outputs])
-    # For white noise, the k-th difference has binomial(2k, k) times the variance.
-    variances = [
-        min(np.mean(np.diff(y, k) ** 2) / math.comb(2 * k, k) for k in (1, 2, 3)) for y in outputs
-    ]
-    noise = np.sqrt(variances) + resolution
-    seen = observability_matrix(model.A, model.C / noise[:, None], max(model.n, 2))
-    return Sizes(noise, resolution, 1 / np.sqrt(np.sum(seen**2, axis=(0, 1))))
-
-
-def kalman_gain(A: Array, C: Array, process: Array, measurement: Array) -> Array:
-    """The predictor gain A P C' (C P C' + V)^-1 (n, p), for covariances (n, n) and V (p, p)."""
-    P = solve_discrete_are(A.T, C.T, process, measurement)
-    return np.asarray(np.linalg.solve(C @ P @ C.T + measurement, C @ P @ A.T).T)
-
-
-def tune(model: Model, data: Dataset, sizes: Sizes) -> tuple[Array, Dataset]:
-    """The Kalman gain with the least output error on the fitted rows, and the data started for it.
-
-    The noise has one variance for each state, input and output. A few shapes are tried over many
-    decades, and then each variance by itself. Raises InputError if no gain is stable.
+    There is a variance for each state, input and output, in units of `sizes`. `spreads` are ways
+    (n,) to share out the process noise, and the first says how little is known at a start.
     """
-    n, m, p = model.n, model.m, model.p
-    A = model.A * sizes.state / sizes.state[:, None]
-    C = model.C * sizes.state / sizes.noise[:, None]
-    B = model.B * data.signals.u.std(axis=0) / sizes.state[:, None]
-    B /= np.linalg.norm(B) or 1
-    objective, rows = Objective.of(output_terms(data, sizes.resolution)), data.fitted
 
-    def candidate(noise: Array) -> tuple[Candidate, float]:
-        states, inputs, outputs = np.split(10.0**noise, [n, n + m])
-        process = np.diag(states + 1e-12) + (B * inputs) @ B.T
+    def __init__(self, dynamics: Dynamics, sizes: Sizes, spreads: Sequence[Array] = ()) -> None:
+        self._dynamics, self._sizes, self._spreads = dynamics, sizes, (*spreads, sizes.state)
+        self._A = dynamics.A * sizes.state / sizes.state[:, None]
+        self._C = dynamics.C * sizes.state / sizes.noise[:, None]
+        B = dynamics.B * sizes.input / sizes.state[:, None]
+        self._B = B / (np.linalg.norm(B) or 1)
+        self.sources = sum(B.shape)
+
+    def member(self, noise: Array) -> Kalman:
+        """Its gain P C' (C P C' + V)^-1 is NaN where the Riccati equation has no solution."""
+        A, B, C, x, y = self._A, self._B, self._C, self._sizes.state, self._sizes.noise
+        states, inputs, V = np.split(10.0**noise, [len(A), self.sources])
+        Q = np.diag(states + 1e-12) + (B * inputs) @ B.T
         try:
-            gain = kalman_gain(A, C, (process + process.T) / 2, np.diag(outputs))
+            P = solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, np.diag(V))
+            K = np.linalg.solve(C @ P @ C.T + np.diag(V), C @ P).T
         except ValueError:
-            gain = np.full((n, p), np.nan)
-        K = gain * sizes.state[:, None] / sizes.noise
-        return Candidate(model.A, model.B, K), spectral_radius(A - gain @ C)
+            P, K = np.nan * A, np.nan * C.T
+        steady, xx = Candidate(self._dynamics, K * x[:, None] / y), np.outer(x, x)
+        return Kalman(steady, Q * xx, V * y**2, P * xx, P * xx + np.diag(self._spreads[0] ** 2))
 
-    def loss(noise: Array) -> float:
-        observer, radius = candidate(noise)
-        if radius > 1 - 1e-6:
-            return math.inf
-        error = objective.loss(objective.residuals(replay(observer, data.signals)), rows)
-        # Between gains that fit alike, this picks the one that settles sooner.
-        settling = settling_samples(radius)
-        return error + 0.001 * math.log1p(settling / 100) + 0.05 * (settling / len(rows)) ** 2
+    def shapes(self) -> list[Array]:
+        """The noise on the states by each of the spreads, and on the inputs alone."""
+        (n, m), p = self._B.shape, len(self._C)
+        shares = (spread / self._sizes.state for spread in self._spreads)
+        on_states = (2 * np.log10(share / (share.max() or 1) + 1e-6) for share in shares)
+        shapes = [np.append(shape, np.full(m, _OFF)) for shape in on_states]
+        shapes += [np.append(np.full(n, _OFF), np.zeros(m))] * bool(self._B.any())
+        return [np.append(shape, np.zeros(p)) for shape in shapes]
 
-    def restart(noise: Array) -> Dataset:
-        observer, radius = candidate(noise)
-        return with_initial_states(data, observer, sizes.noise) if radius < 1 else data
+    def ladder(self) -> list[Kalman]:
+        """The stable filters of the first shape, from slow to quick."""
+        louder = np.arange(len(self._C) + self.sources) < self.sources
+        members = (self.member(self.shapes()[0] + size * louder) for size in range(-8, 7))
+        return [member for member in members if member.radius < 1]
 
-    seen = observability_matrix(A, C, max(n, 2)).reshape(-1, n)
-    hard_to_see = np.log10(np.sum(np.linalg.pinv(seen) ** 2, axis=1) + 1e-12)
-    hidden = np.where(C.any(axis=0), _OFF, 0)
-    shapes = [np.zeros(n), hard_to_see - hard_to_see.max()] + [hidden] * bool(hidden.max() == 0)
-    shapes = [np.append(shape, np.full(m, _OFF)) for shape in shapes]
-    shapes += [np.append(np.full(n, _OFF), np.zeros(m))] * bool(B.any())
 
-    data = restart(np.zeros(n + m + p))
-    louder = np.append(np.ones(n + m), np.zeros(p))
-    luck = 1 / np.count_nonzero(rows)
-    coarse: list[Array] = [
-        min((np.append(shape, np.zeros(p)) + size * louder for size in range(-8, 7, 2)), key=loss)
-        for shape in shapes
-    ]
-    if loss(best := min(coarse, key=loss)) == math.inf:
-        raise InputError("no Kalman gain stabilises this model. Check A, C and dt")
-    data = restart(best)
-    axes = np.eye(n + m + p)
-    sensors = list(axes[n + m :]) if p > 1 else []
-    best = min((_descend(loss, noise, [louder, *sensors], 0) for noise in coarse), key=loss)
-    sources = [axis for axis in axes[: n + m] if axis @ best > _OFF / 2]
-    best = _descend(loss, best, [*sources, *sensors], luck)
-    return candidate(best)[0].K, restart(best)
+def tune(
+    family: KalmanFamily, loss: Callable[[Kalman], float], rows: int, stiffness: float | None
+) -> Kalman:
+    """The filter with the least `loss`, which was measured on so many rows.
+
+    Each shape is tried over many decades. With a `stiffness`, the variances then move one by one,
+    at that price for each squared decade by which they leave the shape. Raises InputError if no
+    filter is stable.
+    """
+    known: dict[bytes, float] = {}
+
+    def charged(noise: Array) -> float:
+        if (key := noise.tobytes()) not in known:
+            kalman = family.member(noise)
+            settling = settling_samples(radius := kalman.radius)
+            # Between gains that fit alike, this picks the one that settles sooner.
+            charge = 0.001 * math.log1p(settling / 100) + 0.05 * (settling / rows) ** 2
+            known[key] = loss(kalman) + charge if radius < 1 - 1e-6 else math.inf
+        return known[key]
+
+    shapes, sources = family.shapes(), family.sources
+    axes = np.eye(len(shapes[0]))
+    louder = axes[:sources].sum(axis=0)
+    sensors = list(axes[sources:]) if len(axes) > sources + 1 else []
+    coarse = [min((s + size * louder for size in range(-8, 7, 2)), key=charged) for s in shapes]
+    if min(map(charged, coarse)) == math.inf:
+        raise InputError("no Kalman gain gives this model a stable observer. Check it, and dt")
+    if stiffness is None:
+        return family.member(min(coarse, key=charged))
+
+    def freed(shape: Array) -> tuple[float, Array]:
+        used = np.flatnonzero(shape[:sources] > _OFF / 2)
+
+        def priced(noise: Array) -> float:
+            moves = (noise - shape)[used], (noise - shape)[sources:]
+            return charged(noise) + stiffness * sum(len(move) * np.var(move) for move in moves)
+
+        noise = _descend(priced, shape, [louder, *sensors, *axes[used]], 1 / rows)
+        return priced(noise), noise
+
+    leaders = sorted((_descend(charged, shape, [louder], 0) for shape in coarse), key=charged)[:2]
+    return family.member(min(map(freed, leaders), key=lambda pair: pair[0])[1])
 
 
 def _descend(
     loss: Callable[[Array], float], noise: Array, moves: list[Array], luck: float
 ) -> Array:
-    """Compass search along `moves`, taking only steps that gain more than `luck`."""
+    """Compass search along `moves`, taking only steps that gain more than `luck`.
+
+    Long steps come first, because the loss is flat in a variance until that variance matters.
+    """
     least = loss(noise)
-    for step in (1.0, 0.5, 0.25):
-        for move in moves:
-            for sign in (1, -1):
-                moved = False
-                for _ in range(4):
-                    trial = noise + sign * step * move
-                    if (value := loss(trial)) >= least - luck - 1e-6:
+    for step in (3.0, 1.0, 0.5, 0.25):
+        for _ in range(3):
+            before = least
+            for move in moves:
+                for trial in (noise + step * move, noise - step * move):
+                    if (value := loss(trial)) < least - luck:
+                        noise, least = trial, value
                         break
-                    noise, least, moved = trial, value, True
-                if moved:
-                    break
+            if least == before:
+                break
     return noise

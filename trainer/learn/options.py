@@ -11,11 +11,13 @@ from qnnobs.runtime.limits import check_window
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.text import suggestion
 from qnnobs.trainer.learn.closed_form import check_reveals_state
+from qnnobs.trainer.learn.terms import HORIZON
 from qnnobs.trainer.learn.window import default_window
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay.dataset import Dataset
 
 METHODS = ("plain", "guarded", "refined")
+_MAX_HORIZON = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class Options:
     probing: Array | None  # (n,), standard deviations
     seed: int
     max_rows: int
+    horizon: int
+    gate: bool | None  # None for a gate only if the logs have false readings
 
     def window_for(self, model: Model, data: Dataset) -> int:
         """The given window or the default. Raises InputError if it is too short for the method."""
@@ -44,6 +48,8 @@ def checked_options(
     probing: ArrayLike | None,
     seed: int,
     max_rows: int,
+    horizon: int | None,
+    gate: bool | None,
 ) -> Options:
     """Raises InputError for an option that `train` cannot use with this model."""
     if not isinstance(model, Model):
@@ -53,7 +59,16 @@ def checked_options(
     if window is not None:
         window = check_window(_whole("window", window, 1), model.n, model.p)
     seed, max_rows = _whole("seed", seed, 0), _whole("max_rows", max_rows, 1000)
-    return Options(method, window, fit, _deviations(probing, model.n), seed, max_rows)
+    horizon = HORIZON if horizon is None else _whole("horizon", horizon, 1)
+    if horizon > _MAX_HORIZON:
+        raise InputError(
+            f"horizon is {horizon}, and the limit is {_MAX_HORIZON}. Give fewer samples"
+        )
+    if gate not in (None, True, False):
+        raise InputError(f"gate must be True, False or None, not {gate!r:.40}")
+    return Options(
+        method, window, fit, _deviations(probing, model.n), seed, max_rows, horizon, gate
+    )
 
 
 def _deviations(probing: ArrayLike | None, n: int) -> Array | None:

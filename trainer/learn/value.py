@@ -9,13 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import RunError
 from qnnobs.trainer.learn.cost import Weights, stage_costs
 from qnnobs.trainer.qnn.quadratic import features, row_blocks, unknowns, unpack
 from qnnobs.trainer.qnn.sdp import Fit, Program
+from qnnobs.trainer.replay.kernels import Rows
 from qnnobs.trainer.replay.replay import Trace
 
 _MAX_SWEEPS = 200
@@ -28,23 +28,24 @@ class Transitions(NamedTuple):
     cost: Array  # (N,)
 
 
-def history(trace: Trace, rows: NDArray[np.intp], window: int) -> Array:
+def history(trace: Trace, rows: Rows, window: int) -> Array:
     """[w, e] at each of `rows` and the `window` rows before it; shape (window + 1, N, n + p)."""
-    return trace.table[rows - np.arange(window + 1)[:, None], trace.n :]
+    return trace.table[rows - np.arange(window + 1)[:, None], trace.n : -trace.n]
 
 
-def transitions(lagged: Array, K: Array, weights: Weights) -> Transitions:
+def transitions(lagged: Array, K: Array, cost: Weights | Array) -> Transitions:
     """The Bellman equation's terms, from the `history` of a probed replay of the gains K.
 
-    The history keeps its probing, but the cost and the next window take the policy's own w[k].
-    With the probed w[k] there, as the paper reads, the fit would be biased.
+    `cost` is the paper's weights, or else a cost (N,) that is already known for each window.
+    The history keeps its probing, but the paper's cost and the next window take the policy's own
+    w[k]. With the probed w[k] there, as the paper reads, the fit would be biased.
     """
     n, L = len(K), len(lagged) - 1
     w, e = list(lagged[:, :, :n]), list(lagged[:, :, n:])
     known = np.hstack(w[1:L] + e[:L])
     correction = known @ K.T
-    cost = stage_costs(weights.Q, weights.R, e[0], correction)
-    return Transitions(np.hstack(w[1:] + e[1:]), np.hstack([correction, known]), cost)
+    costs = stage_costs(cost.Q, cost.R, e[0], correction) if isinstance(cost, Weights) else cost
+    return Transitions(np.hstack(w[1:] + e[1:]), np.hstack([correction, known]), costs)
 
 
 class Bellman:

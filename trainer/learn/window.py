@@ -1,5 +1,6 @@
 """How long a window the model needs, and how many rows the window needs."""
 
+from qnnobs.runtime.dynamics import is_nonlinear
 from qnnobs.runtime.limits import MAX_WINDOW, check_window
 from qnnobs.runtime.linear import observability
 from qnnobs.runtime.model import Model
@@ -15,6 +16,8 @@ def rows_needed(model: Model, window: int) -> int:
 
 def default_window(model: Model, rows: int, exact: bool) -> int:
     """The shortest window that reveals the state; at least 2, and unless `exact`, a small H."""
+    if is_nonlinear(model) and not exact:
+        return 1  # a longer one follows the errors of a linear model, and here would only overfit
     window = max(2, observability(model.A, model.C)[0])
     while not exact and window > 2:
         if window * (model.n + model.p) <= 24 and rows_needed(model, window) <= rows:

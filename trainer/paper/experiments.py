@@ -11,12 +11,14 @@ from qnnobs.trainer.learn import iteration
 from qnnobs.trainer.learn.cost import Weights, stage_costs
 from qnnobs.trainer.learn.value import Evaluator
 from qnnobs.trainer.qnn.sdp import Fit
+from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, widened
 from qnnobs.trainer.replay.replay import Signals, replay
 
 SAMPLES, RUNS, WINDOW = 300, 10, 2
 WEIGHTS = Weights(np.array([[10.0]]), np.eye(2), 0.6)
 MODEL = Model([[0.95, 0.10], [-0.98, 0.94]], [0.005, 0.098], [0, 1], dt=0.1, **WEIGHTS._asdict())
+_DYNAMICS = Dynamics.of(MODEL)
 RELEASE = np.array([3.0, 0.0])
 PROBING = 0.3  # the paper gives no size
 
@@ -24,6 +26,11 @@ PROBING = 0.3  # the paper gives no size
 class Run(NamedTuple):
     gains: list[Array]  # of each policy, from the first
     values: list[Array]  # H of each policy but the last
+
+
+def observer(K: Array) -> Candidate:
+    """The paper's form. It has no current estimate, so M is zero."""
+    return Candidate(_DYNAMICS, K, 0 * K)
 
 
 def linear_outputs() -> Array:
@@ -34,7 +41,9 @@ def linear_outputs() -> Array:
 
 
 def free_swing(y: Array, first_estimate: Array) -> Signals:
-    return Signals(MODEL.C, np.zeros_like(y), y, np.array([0, len(y)]), first_estimate[None])
+    return Signals(
+        np.zeros_like(y), y, MODEL.output_periods, np.array([0, len(y)]), first_estimate[None]
+    )
 
 
 def iterate(signals: Signals, seed: int) -> Run:
@@ -42,18 +51,18 @@ def iterate(signals: Signals, seed: int) -> Run:
     rng = np.random.default_rng(seed)
     while observer_radius(MODEL.A, MODEL.C, gain := rng.uniform(-2, 2, (2, 1))) > 0.95:
         pass
-    start = Candidate(MODEL.A, MODEL.B, widened(gain, 1, WINDOW))
+    start = observer(widened(gain, 1, WINDOW))
     probing = PROBING * rng.standard_normal((len(signals.y), 2))
     steps = list(iteration.plain(start, signals, WEIGHTS, probing, Evaluator(Fit()), 0.99))
     return Run([start.K, *(step.K for step in steps)], [step.H for step in steps])
 
 
 def output_errors(K: Array, signals: Signals) -> Array:
-    return replay(Candidate(MODEL.A, MODEL.B, K), signals).e[:, 0]
+    return replay(observer(K), signals).e[:, 0]
 
 
 def cost_to_go(K: Array, signals: Signals) -> float:
     """The sum of gamma^k (e'Qe + w'Rw) from the first sample, without probing."""
-    trace = replay(Candidate(MODEL.A, MODEL.B, K), signals)
+    trace = replay(observer(K), signals)
     costs = stage_costs(WEIGHTS.Q, WEIGHTS.R, trace.e, trace.w)
     return float(costs @ WEIGHTS.gamma ** np.arange(len(costs)))

@@ -4,16 +4,89 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.linear import window_of
+from qnnobs.runtime.arrays import Array, Mask
+from qnnobs.runtime.linear import error_dynamics, spectral_radius, window_of
+from qnnobs.trainer.replay.dynamics import Dynamics
+
+_FORGETS = 0.02  # a pole this fast leaves too little of a correction to recover it from A w
 
 
 class Candidate(NamedTuple):
-    """All that training may change in an observer."""
+    """An observer, whose correction is w[k] = K z[k] for z = [w[k-1] ..., e[k] ...].
 
-    A: Array
-    B: Array
+    Without M it corrects and then steps: x[k|k] = x + w, and x[k+1] = F(x[k|k], u).
+    With M it has the paper's form: x[k|k] = x + M z, and x[k+1] = F(x, u) + w.
+    """
+
+    dynamics: Dynamics
     K: Array
+    M: Array | None = None
+
+    @property
+    def window(self) -> int:
+        return window_of(self.K, len(self.dynamics.C))
+
+    @property
+    def entry(self) -> Array:
+        """(n, n), the effect of w[k] on x[k+1] at the operating point."""
+        return self.dynamics.A if self.M is None else np.eye(len(self.K))
+
+    @property
+    def error_dynamics(self) -> Array:
+        """At the operating point."""
+        return error_dynamics(self.dynamics.A, self.dynamics.C, self.K, current=self.M is None)
+
+    @property
+    def radius(self) -> float:
+        return spectral_radius(self.error_dynamics)
+
+    def widened(self, window: int) -> "Candidate":
+        p = len(self.dynamics.C)
+        M = None if self.M is None else widened(self.M, p, window)
+        return Candidate(self.dynamics, widened(self.K, p, window), M)
+
+
+class Kalman(NamedTuple):
+    """A filter and its noise. For equations it is extended, and `steady` is its linearisation."""
+
+    steady: Candidate
+    Q: Array  # (n, n), the covariance of the process noise
+    V: Array  # (p,), the variances of the sensors
+    P: Array  # (n, n), the steady covariance of the error of x[k]
+    first: Array  # (n, n), that covariance when an extended filter starts
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.steady.dynamics
+
+    @property
+    def radius(self) -> float:
+        return self.steady.radius
+
+
+Estimator = Candidate | Kalman
+
+
+def usable_gains(candidate: Candidate) -> Mask:
+    """Which columns of K may be other than zero, so that `in_papers_form` can be taken."""
+    (dynamics, K, M), n = candidate, len(candidate.K)
+    linear = M is None and not dynamics.equations
+    forgets = linear and np.abs(np.linalg.eigvals(dynamics.A)).min() < _FORGETS
+    return np.arange(K.shape[1]) >= (candidate.window - 1) * n * forgets
+
+
+def in_papers_form(candidate: Candidate) -> Candidate:
+    """The same linear observer with its correction added after the step, so w becomes A w.
+
+    A must be invertible unless the gains on past corrections are zero. Equations have no such form,
+    and are returned as they are.
+    """
+    if candidate.M is not None or candidate.dynamics.equations:
+        return candidate
+    A, M, n = candidate.dynamics.A, candidate.K.copy(), len(candidate.K)
+    for block in np.hsplit(M, n * np.arange(1, candidate.window))[:-1]:
+        block[:] = np.linalg.solve(A.T, block.T).T if block.any() else 0
+    return Candidate(candidate.dynamics, A @ M, M)
 
 
 def trimmed(K: Array, p: int) -> Array:

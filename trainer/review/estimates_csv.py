@@ -1,34 +1,47 @@
 """Replaying a policy over one log, into a CSV file."""
 
+import copy
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import warn
 from qnnobs.runtime.files import FilePath, write_csv
-from qnnobs.runtime.model import nearest_state
 from qnnobs.runtime.observer import Observer
 from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.prior import likeliest_state
+from qnnobs.runtime.wrapping import shortest
 from qnnobs.trainer.logs.log import Samples
+from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.review import provenance
 
 
-def write_estimates(policy: Policy, log: Samples, path: FilePath, initial: ArrayLike | None) -> int:
-    """Write time, x[k] and e[k] for each row of the log, and return how many there are.
+def write_estimates(
+    policy: Policy, log: Samples, path: FilePath, initial: ArrayLike | None, current: bool
+) -> int:
+    """Write time, x[k] or else the `current` x[k|k], and e[k]. Returns the number of rows.
 
-    Each run starts from the state nearest the operating point that explains its first sample. For
-    the first run, `initial` (n,) takes that state's place.
+    The first run begins at `initial` (n,), if that is given.
     """
-    model, observer, runs = policy.model, Observer(policy), list[Array]()
+    model, observer = policy.model, Observer(policy)
+    before, x = np.empty((2, len(log.y), model.n))
+    rejected = np.zeros(model.p, np.int64)
     for run in log.runs():
         u, y = log.u[run], log.y[run]
-        observer.reset(nearest_state(model, u[0], y[0]) if initial is None or runs else initial)
-        runs.append(observer.run(u, y))
-    x = np.vstack(runs)
+        if initial is not None and not run.start:
+            observer.reset(initial)
+        else:  # the loop gives a linear model no prior, and a recording must replay as it ran
+            prior = policy.prior if current or model.equations else None
+            observer.reset(likeliest_state(model, prior, u[0], y[0]))
+        before[run] = copy.copy(observer).run(u, y)
+        x[run] = observer.run(u, y, current=current)
+        rejected += observer.rejected
     with np.errstate(all="ignore"):
-        e = log.y - model.y0 - (x - model.x0) @ model.C.T - (log.u - model.u0) @ model.D.T
-    if not np.isfinite(x).all():
-        warn(f"{log.name}: the estimate overflowed. Look for huge values or long sensor outages")
+        e = shortest(log.y - Dynamics.of(model).measure(before, log.u), model.output_periods)
+
+    for name, count in zip(model.outputs, rejected, strict=True):
+        if count:
+            warn(f"{log.name}: the gate rejected {count} reading(s) of {name!r}")
     if trained := provenance.read(policy):
         for message in trained.about_range(model, log):
             warn(message)

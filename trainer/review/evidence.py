@@ -5,12 +5,12 @@ from typing import NamedTuple
 from qnnobs.runtime.arrays import Mask
 from qnnobs.runtime.policy import Policy
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.gains import Candidate
+from qnnobs.trainer.replay.gains import Estimator
 
 
 class Evidence(NamedTuple):
     policy: Policy
     data: Dataset
     rows: Mask
-    stages: dict[str, Candidate]
+    stages: dict[str, Estimator]
     history: dict[str, list[float]]

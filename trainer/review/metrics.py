@@ -1,4 +1,4 @@
-"""One observer's errors on a set of rows, and how they are put into words."""
+"""One observer's errors on a set of rows."""
 
 import math
 from dataclasses import dataclass
@@ -6,65 +6,90 @@ from dataclasses import dataclass
 import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.linear import observer_radius, settling_samples
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.linear import settling_samples
+from qnnobs.runtime.model import Model
+from qnnobs.runtime.wrapping import shortest
 from qnnobs.trainer.learn.cost import stage_costs
+from qnnobs.trainer.learn.terms import HORIZON, Forecasts, horizons_up_to
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.replay.replay import replay
-from qnnobs.trainer.review import provenance
+from qnnobs.trainer.replay.filters import trace_of
+from qnnobs.trainer.replay.gains import Estimator
+from qnnobs.trainer.review.provenance import Provenance
 
-_LEVEL = 0.02  # errors within this fraction of each other are called level
+_MOST_FORECASTS = 20_000
+
+Errors = dict[str, float | None]
 
 
 @dataclass(frozen=True)
 class Metrics:
     """How one observer did. A figure is None where the observer is unstable or diverged."""
 
-    output_error: dict[str, float | None]  # RMS, by output
-    state_error: dict[str, float | None]  # RMS, for each state with a reference
+    output_error: Errors  # RMS of y[k] less its prediction, by output
+    state_error: Errors  # RMS of x[k|k], for each state with a reference
     cost: float | None  # the mean of e'Qe + w'Rw
     spectral_radius: float
     settling_time: float | None  # seconds until the slowest mode falls to 2 %
+    forecast_error: Errors  # RMS of forecasts from x[k|k], as a geometric mean over the horizons
 
 
 def metrics_of(
-    policy: Policy,
-    stage: Candidate,
+    model: Model,
+    stages: dict[str, Estimator],
     data: Dataset,
     rows: Mask,
-    trained: provenance.Provenance | None,
+    trained: Provenance | None,
+) -> dict[str, Metrics]:
+    horizon = trained.settings.get("horizon", HORIZON) if trained else HORIZON
+    starts = np.flatnonzero(rows)
+    starts = starts[:: -(-len(starts) // _MOST_FORECASTS) | 1]
+    forecasts = Forecasts(data, starts, horizons_up_to(horizon), np.zeros(model.p))
+    with np.errstate(all="ignore"):
+        return {
+            name: _of_one(model, stage, data, rows, forecasts, trained)
+            for name, stage in stages.items()
+        }
+
+
+def _of_one(
+    model: Model,
+    stage: Estimator,
+    data: Dataset,
+    rows: Mask,
+    forecasts: Forecasts,
+    trained: Provenance | None,
 ) -> Metrics:
-    model = policy.model
-    radius = observer_radius(stage.A, model.C, stage.K)
-    trace = replay(stage, data.signals)
-    x, w, e = trace.x[rows], trace.w[rows], trace.e[rows]
+    trace, radius = trace_of(stage, data.signals), stage.radius
 
     def reported(value: float) -> float | None:
         return float(value) if radius < 1 and math.isfinite(value) else None
 
-    def rms(errors: Array, measured: Array) -> float | None:
-        known = np.isfinite(measured)
-        return reported(np.sqrt(np.sum(errors[known] ** 2) / known.sum()))
+    def by_name(names: tuple[str, ...], values: Array) -> Errors:
+        return dict(zip(names, map(reported, values), strict=True))
 
-    y, truth = data.signals.y[rows], data.references[rows]
-    with np.errstate(all="ignore"):
-        cost = np.mean(stage_costs(trained.Q, trained.R, e, w)) if trained else np.nan
-        return Metrics(
-            {name: rms(e[:, i], y[:, i]) for i, name in enumerate(model.outputs)},
-            {
-                model.states[i]: rms(truth[:, i] - x[:, i], truth[:, i])
-                for i in np.flatnonzero(data.referenced)
-            },
-            reported(float(cost)),
-            min(radius, 1e300),
-            reported(settling_samples(radius) * model.dt),
-        )
+    truth = data.references[rows]
+    states = _rms(shortest(truth - trace.current[rows], data.state_periods), np.isfinite(truth))
+    ahead = _rms(forecasts.errors(stage.dynamics, trace), forecasts.known).reshape(-1, model.p)
+    reached = forecasts.known.any(axis=0).reshape(-1, model.p)  # a short run has no far horizons
+    e, w = trace.e[rows], trace.w[rows]
+    return Metrics(
+        by_name(model.outputs, _rms(e, np.isfinite(data.signals.y[rows]))),
+        {name: reported(states[i]) for i, name in enumerate(model.states) if data.referenced[i]},
+        reported(float(np.mean(stage_costs(trained.Q, trained.R, e, w)))) if trained else None,
+        min(radius, 1e300),
+        reported(settling_samples(radius) * model.dt),
+        by_name(
+            model.outputs,
+            np.exp(np.sum(np.log(ahead), axis=0, where=reached) / reached.sum(axis=0)),
+        ),
+    )
 
 
-def error_ratio(
-    ours: dict[str, float | None], theirs: dict[str, float | None], floor: float
-) -> float | None:
+def _rms(errors: Array, known: Mask) -> Array:
+    return np.asarray(np.sqrt(np.sum(errors**2, axis=0, where=known) / known.sum(axis=0)))
+
+
+def error_ratio(ours: Errors, theirs: Errors, floor: float) -> float | None:
     """The geometric mean of the ratios; None if there are none, or if ours diverged.
 
     Errors below `floor` are rounding, and count as equal.
@@ -73,41 +98,3 @@ def error_ratio(
     if not pairs or any(mine is None for mine, _ in pairs):
         return None
     return float(np.exp(np.mean([np.log(((a or 0) + floor) / (b + floor)) for a, b in pairs])))
-
-
-def verdict_on(outputs: float | None, states: float | None) -> str:
-    if outputs is None:
-        return "No comparison is possible: the policy or the Kalman filter diverged on these logs."
-    if states is None:
-        return (
-            f"{_standing(outputs).capitalize()} than the tuned Kalman filter: "
-            f"{_times(outputs)} times its output error."
-        )
-    return (
-        f"{_standing(states).capitalize()} than the tuned Kalman filter on the states with a "
-        f"reference: {_times(states)} times its error. On the outputs it is {_standing(outputs)}: "
-        f"{_times(outputs)} times."
-    )
-
-
-def _standing(ratio: float) -> str:
-    if abs(ratio - 1) <= _LEVEL:
-        return "no better"
-    return "better" if ratio < 1 else "worse"
-
-
-def _times(ratio: float) -> str:
-    return f"{ratio:.2f}" if 0.01 <= ratio < 1000 else f"{ratio:.1g}"
-
-
-def metric_table(stages: dict[str, Metrics]) -> list[list[str]]:
-    """The figures as text, under a row of headings."""
-    first = next(iter(stages.values()))
-    errors = [f"{name} error" for name in (*first.output_error, *first.state_error)]
-    rows = [["", *errors, "cost", "spectral radius", "settles in"]]
-    for name, stage in stages.items():
-        values = (*stage.output_error.values(), *stage.state_error.values(), stage.cost)
-        settling = "unstable" if stage.settling_time is None else f"{stage.settling_time:.3g} s"
-        cells = ["-" if value is None else f"{value:#.3g}".rstrip(".") for value in values]
-        rows.append([provenance.TITLES[name], *cells, f"{stage.spectral_radius:#.4g}", settling])
-    return rows

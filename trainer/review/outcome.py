@@ -2,56 +2,59 @@
 
 import numpy as np
 
-from qnnobs.runtime.linear import window_of
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.errors import RunError
+from qnnobs.runtime.linear import current_gains
+from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
+from qnnobs.trainer.learn.false_readings import gate_for
+from qnnobs.trainer.learn.first_estimate import prior_of, started
 from qnnobs.trainer.learn.learner import Learner
+from qnnobs.trainer.learn.recovery import TURN, recovery, settled_estimates
 from qnnobs.trainer.logs.log import Samples
-from qnnobs.trainer.replay.gains import widened, widened_value
+from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.gains import Candidate, Estimator, in_papers_form, widened_value
+from qnnobs.trainer.replay.replay import replay
 from qnnobs.trainer.review import advice, provenance
 from qnnobs.trainer.review.evaluation import Evaluation, compare
 
 
 def assembled_policy(learner: Learner, logs: list[Samples]) -> Policy:
-    """The last stage's observer, with a record of the others."""
-    problem, model, ideal = learner.problem, learner.problem.model, learner.ideal
-    *earlier, (delivered, best) = learner.stages.items()
-    gains = {"start": problem.start} | ({"closed_form": ideal.K} if ideal else {})
-    baselines = {
-        name: problem.with_gains(K) for name, K in (gains | {"kalman": problem.kalman}).items()
-    }
-    L = window_of(best.K, model.p)
-    unchanged = best.A is model.A and np.array_equal(best.K, widened(problem.start, model.p, L))
-    options, fit = learner.options, learner.options.fit
-    settings = {
-        "method": options.method,
-        "beta": float(fit.beta),
-        "loss": fit.loss,
-        "solver": fit.solver,
-        "seed": options.seed,
-        "rows": len(problem.data.scored),
-        "qnn_solves": learner.evaluate.solves,
-        "gamma": problem.weights.gamma,
-    }
-    trained = provenance.Provenance(
-        settings,
-        problem.weights.Q,
-        problem.weights.R,
-        baselines | dict(earlier),
-        delivered,
-        not unchanged,
-        provenance.signal_range(logs),
-        problem.error,
-        [provenance.digest(log) for log in logs],
-        learner.history,
+    """The last stage's observer, with a record of the others.
+
+    Raises RunError for an observer with equations that does not recover from wrong starts.
+    """
+    survey, data = learner.groundwork.survey, learner.groundwork.problem.data
+    *_, best = learner.stages.values()
+    given = survey.model.replace(Q=None, R=None, gamma=None, start=None)
+    given = given if best.dynamics.equations else given.linearised()
+    adjusted = learner.groundwork.adjustable and len(best.dynamics.theta) > 0
+    model = _adjusted(given, best) if adjusted else given
+    if best.dynamics.equations:
+        model = _fit_for_wrong_starts(model, best, data)
+
+    _, K, M = _finished(best)
+    estimates = replay(Candidate(best.dynamics, K, M), data.signals).current
+    H = None if learner.H is None else widened_value(learner.H, model.n, model.p, best.window)
+    gated = survey.false.any() if learner.options.gate is None else learner.options.gate
+    seen = settled_estimates(best, data, model.x0)
+    trained = _record(learner, logs, np.array([seen.min(axis=0), seen.max(axis=0)]))
+    return Policy(
+        model,
+        K,
+        H,
+        trained.to_json(given if adjusted else None),
+        M=M if best.M is None else None,
+        prior=prior_of(model, data, survey.sizes, estimates),
+        gate=gate_for(best, data, survey.false) if gated else None,
     )
-    H = None if learner.H is None else widened_value(learner.H, model.n, model.p, L)
-    in_use = model.replace(A=best.A, B=best.B, Q=None, R=None, gamma=None, start=None)
-    return Policy(in_use, best.K, H, trained.to_json(best))
 
 
-def evaluate_training(policy: Policy, learner: Learner, logs: list[Samples]) -> Evaluation:
+def evaluate_training(
+    given: Model, policy: Policy, learner: Learner, logs: list[Samples]
+) -> Evaluation:
     """The policy beside its baselines, on the rows that were held out if there are any."""
-    data, held_out = learner.problem.data, learner.options.method != "plain"
+    data, held_out = learner.groundwork.problem.data, learner.options.method != "plain"
     if held_out:
         rows = data.held_out
         basis = (
@@ -62,5 +65,78 @@ def evaluate_training(policy: Policy, learner: Learner, logs: list[Samples]) -> 
     total, used = sum(len(log.y) for log in logs), len(data.scored)
     if used < total:
         basis += f" Training used {used:,} of the {total:,} rows, in evenly spread excerpts."
-    warnings = [*advice.about_training(learner.problem), *learner.cautions()]
-    return compare(policy, data, rows, basis, held_out, warnings)
+    *_, best = learner.stages.values()
+    warnings = [
+        *advice.about_training(given, policy, learner.groundwork, best),
+        *learner.cautions(),
+    ]
+    return compare(
+        policy, started(policy.model, data, policy.prior), rows, basis, held_out, warnings
+    )
+
+
+def _finished(candidate: Candidate) -> Candidate:
+    """As a policy holds it. A correction that was learned after the step gets its M only now."""
+    dynamics, K, M = candidate
+    if M is None:
+        return in_papers_form(candidate)
+    return Candidate(dynamics, K, current_gains(dynamics.A, dynamics.C, K))
+
+
+def _adjusted(model: Model, best: Candidate) -> Model:
+    dynamics = best.dynamics
+    y0 = dynamics.measure(model.x0[None], model.u0[None])[0]
+    return model.replace(A=dynamics.A, B=dynamics.B, y0=y0)
+
+
+def _fit_for_wrong_starts(model: Model, best: Candidate, data: Dataset) -> Model:
+    """The model, with a period for any state that a wrong start leaves whole turns away."""
+    found = recovery(best, data, model.x0)
+    if found.failures:
+        raise RunError(
+            f"no observer was found that finds its way: the best failed from {found.failures} of "
+            f"{found.starts} wrong starts in the logged range. Check the equations and the signs "
+            "of the guesses, add a sensor that tells those states apart, or give a reference"
+        )
+    slipped = found.slipped & (model.state_periods == 0)
+    turns = {name: TURN for name, slips in zip(model.states, slipped, strict=True) if slips}
+    return model.replace(wrap=model.wrap | turns) if turns else model
+
+
+def _record(learner: Learner, logs: list[Samples], state_range: Array) -> provenance.Provenance:
+    groundwork, options, fit = learner.groundwork, learner.options, learner.options.fit
+    start, weights = groundwork.problem.start, groundwork.weights
+    *earlier, (delivered, best) = learner.stages.items()
+    baselines: dict[str, Estimator] = {"start": _finished(start)}
+    if ideal := learner.ideal:
+        baselines["closed_form"] = _finished(Candidate(start.dynamics, ideal.K, ideal.K))
+    baselines |= {"kalman": groundwork.kalman} | {name: _finished(stage) for name, stage in earlier}
+    settings = {
+        "method": options.method,
+        "beta": float(fit.beta),
+        "loss": fit.loss,
+        "solver": fit.solver,
+        "seed": options.seed,
+        "rows": len(groundwork.problem.data.scored),
+        "qnn_solves": learner.evaluate.solves,
+        "gamma": weights.gamma,
+        "horizon": options.horizon,
+        "papers_cost": groundwork.papers_cost,
+    }
+    unchanged = best.dynamics is start.dynamics and np.array_equal(
+        best.K, start.widened(best.window).K
+    )
+    return provenance.Provenance(
+        settings,
+        weights.Q,
+        weights.R,
+        baselines,
+        delivered,
+        not unchanged,
+        provenance.signal_range(logs),
+        groundwork.problem.error,
+        [provenance.digest(log) for log in logs],
+        learner.history,
+        state_range,
+        groundwork.survey.parameters,
+    )

@@ -9,12 +9,15 @@ import numpy as np
 
 from qnnobs.runtime.arrays import Array, finite, matrix, numbers
 from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.linear import current_gains
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
+from qnnobs.trainer.learn.findings import Parameter
 from qnnobs.trainer.logs.log import Samples
-from qnnobs.trainer.replay.gains import Candidate
+from qnnobs.trainer.replay.dynamics import Dynamics
+from qnnobs.trainer.replay.gains import Candidate, Estimator, Kalman, in_papers_form
 
-TITLES = {
+_TITLES = {
     "start": "starting gain",
     "closed_form": "closed form",
     "kalman": "tuned Kalman",
@@ -24,47 +27,69 @@ TITLES = {
 }
 
 
+def title(stage: str, model: Model) -> str:
+    return "tuned EKF" if stage == "kalman" and model.equations else _TITLES[stage]
+
+
 @dataclass(frozen=True, eq=False)
 class Provenance:
     settings: dict[str, Any]  # the method, solver, seed and so on
     Q: Array
     R: Array
-    baselines: dict[str, Candidate]  # every stage before the delivered one
+    baselines: dict[str, Estimator]  # every stage before the delivered one
     delivered: str  # the stage that the policy itself is
     learned: bool  # False if it is just the starting gain
     range: Array  # (2, m + p), of the inputs and outputs trained on
     error: Array  # (p,), the tuned Kalman filter's RMS output error
     logs: list[str]  # digests, to know a training log when it comes back
     history: dict[str, list[float]]
+    state_range: Array | None  # (2, n), of the estimates on those logs
+    parameters: dict[str, Parameter]
 
     def about_range(self, model: Model, log: Samples) -> Iterator[str]:
         """Name each signal that spends over 1 % of a log well outside the range trained on."""
         names, columns = (*model.inputs, *model.outputs), (*log.u.T, *log.y.T)
-        for name, values, (low, high) in zip(names, columns, self.range.T, strict=True):
-            if np.mean(np.abs(values - (low + high) / 2) > high - low + 1e-12 * abs(high)) > 0.01:
+        wraps = (*[False] * model.m, *model.output_periods)
+        for name, values, (low, high), period in zip(
+            names, columns, self.range.T, wraps, strict=True
+        ):
+            far = np.abs(values - (low + high) / 2) > high - low + 1e-12 * abs(high)
+            if far.mean() > 0.01 and not period:
                 yield (
                     f"{log.name}: {name!r} spans {np.nanmin(values):.4g} to "
-                    f"{np.nanmax(values):.4g}, far "
-                    f"outside the {low:.4g} to {high:.4g} trained on. "
+                    f"{np.nanmax(values):.4g}, far outside the {low:.4g} to {high:.4g} trained on. "
                     "Train on logs like this one too"
                 )
 
-    def to_json(self, policy: Candidate) -> dict[str, Any]:
-        A, B, _ = self.baselines["start"]
-        adjusted = not (np.array_equal(A, policy.A) and np.array_equal(B, policy.B))
+    def to_json(self, original: Model | None) -> dict[str, Any]:
+        """`original` is the model of the baselines, if training has changed it for the policy."""
+        kalman = self.baselines["kalman"]
+        gains = {
+            name: in_papers_form(stage.steady if isinstance(stage, Kalman) else stage)
+            for name, stage in self.baselines.items()
+        }
+        extended = isinstance(kalman, Kalman) and kalman.dynamics.equations
         return {
             "settings": self.settings,
             "Q": self.Q.tolist(),
             "R": self.R.tolist(),
-            "baselines": {name: stage.K.tolist() for name, stage in self.baselines.items()},
-            "original_model": {"A": A.tolist(), "B": B.tolist()} if adjusted else None,
+            "baselines": {name: stage.K.tolist() for name, stage in gains.items()},
+            "current": {name: s.M.tolist() for name, s in gains.items() if s.M is not None},
+            "ekf": {key: getattr(kalman, key).tolist() for key in _NOISE} if extended else None,
+            "original_model": original
+            and {key: getattr(original, key).tolist() for key in ("A", "B", "y0")},
             "delivered": self.delivered,
             "learned": self.learned,
             "range": self.range.tolist(),
+            "state_range": None if self.state_range is None else self.state_range.tolist(),
             "error": self.error.tolist(),
+            "parameters": {name: found._asdict() for name, found in self.parameters.items()},
             "logs": self.logs,
             "history": self.history,
         }
+
+
+_NOISE = ("Q", "V", "P", "first")
 
 
 def read(policy: Policy) -> Provenance | None:
@@ -74,18 +99,8 @@ def read(policy: Policy) -> Provenance | None:
         return None
     n, m, p = model.n, model.m, model.p
     try:
-        original = stored["original_model"] or {"A": model.A, "B": model.B}
-        A, B = (
-            matrix("A", original["A"], n, n, "states"),
-            matrix("B", original["B"], n, m, "inputs"),
-        )
-        baselines = {}
-        for name, gains in stored["baselines"].items():
-            K = finite(TITLES[name], numbers(name, gains))
-            if K.ndim != 2 or len(K) != n or (K.shape[1] + n) % (n + p) or K.size > 1 << 14:
-                raise ValueError
-            baselines[name] = Candidate(A, B, K)
-        if not {"start", "kalman"} <= baselines.keys() or stored["delivered"] not in TITLES:
+        baselines, states = _baselines(stored, model), stored.get("state_range")
+        if not {"start", "kalman"} <= baselines.keys() or stored["delivered"] not in _TITLES:
             raise ValueError
         return Provenance(
             dict(stored["settings"]),
@@ -98,11 +113,40 @@ def read(policy: Policy) -> Provenance | None:
             matrix("error", stored["error"], 1, p, "outputs")[0],
             list(stored["logs"]),
             {name: [*map(float, stored["history"].get(name, []))] for name in ("qnn", "refined")},
+            None if states is None else matrix("state_range", states, 2, n, "states"),
+            {name: _parameter(**found) for name, found in stored.get("parameters", {}).items()},
         )
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
         raise InputError(
             "the policy's training record is damaged. Restore it, or train again"
         ) from None
+
+
+def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Estimator]:
+    n, p, dynamics = model.n, model.p, Dynamics.of(model)
+    if original := stored["original_model"]:
+        dynamics = Dynamics.of(model.replace(**{"A": None, "B": None} | original))
+    found = {}
+    for name, gains in stored["baselines"].items():
+        K = finite(_TITLES[name], numbers(name, gains))
+        if K.ndim != 2 or len(K) != n or (K.shape[1] + n) % (n + p) or K.size > 1 << 14:
+            raise ValueError
+        M = stored.get("current", {}).get(name)
+        M = (
+            current_gains(dynamics.A, dynamics.C, K)
+            if M is None
+            else matrix("M", M, n, K.shape[1], "gains")
+        )
+        found[name] = Candidate(dynamics, K, None if dynamics.equations else M)
+    if not dynamics.equations:
+        return dict(found)
+    Q, P, first = (matrix(key, stored["ekf"][key], n, n, "states") for key in ("Q", "P", "first"))
+    V = matrix("V", stored["ekf"]["V"], 1, p, "outputs")[0]
+    return {**found, "kalman": Kalman(found["kalman"], Q, V, P, first)}
+
+
+def _parameter(guess: float, value: float, uncertainty: float | None) -> Parameter:
+    return Parameter(float(guess), float(value), uncertainty and float(uncertainty))
 
 
 def signal_range(logs: Sequence[Samples]) -> Array:

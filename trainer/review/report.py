@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.linear import error_dynamics
-from qnnobs.runtime.model import hidden_states
 from qnnobs.runtime.templating import render
-from qnnobs.trainer.replay.replay import replay
+from qnnobs.runtime.wrapping import shortest
+from qnnobs.trainer.replay.filters import trace_of
+from qnnobs.trainer.replay.gains import Kalman
 from qnnobs.trainer.review.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
 from qnnobs.trainer.review.evidence import Evidence
-from qnnobs.trainer.review.metrics import Metrics, metric_table
-from qnnobs.trainer.review.provenance import TITLES
+from qnnobs.trainer.review.provenance import title
+from qnnobs.trainer.review.summary import Table
 
 Panel = tuple[str, Array | None, list[Array]]  # a title, what was measured, a curve for each stage
 
@@ -26,29 +26,30 @@ _SHOWN_ROWS, _MAX_PANELS, _LAGS = 300, 8, 30
 _WIDE, _NARROW = 9.0, 4.2  # inches; a phone gets its own drawing, so that the text stays legible
 
 
-def page(evidence: Evidence, stages: dict[str, Metrics], summary: dict[str, Any]) -> str:
-    """`summary` holds the verdict, basis, rows and warnings."""
+def page(evidence: Evidence, tables: list[Table], summary: dict[str, Any]) -> str:
+    """`summary` holds the verdict, basis, rows, recovery and warnings."""
     charts = Charts(evidence)
 
     def image(draw: Callable[[float], Figure], width: float) -> str:
         with np.errstate(all="ignore"):
-            return (
-                "data:image/svg+xml;base64,"
-                + base64.b64encode(rendered(draw(width), "svg")).decode()
-            )
+            svg = rendered(draw(width), "svg")
+        return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
-    wide = {draw.__name__: image(draw, _WIDE) for draw in (charts.estimates, charts.errors)}
-    every = (
-        charts.estimates,
-        charts.errors,
-        charts.autocorrelation,
-        charts.convergence,
-        charts.poles,
-    )
-    narrow = {draw.__name__: image(draw, _NARROW) for draw in every}
-    table, policy = metric_table(stages), evidence.policy
+    over_time = [
+        charts.states,
+        *[charts.state_errors] * bool(evidence.data.referenced.any()),
+        charts.outputs,
+    ]
+    small = [charts.autocorrelation, charts.convergence, charts.poles]
+    wide = {draw.__name__: image(draw, _WIDE) for draw in over_time}
+    narrow = {draw.__name__: image(draw, _NARROW) for draw in over_time + small}
     return render(
-        _TEMPLATE, evaluation=summary, table=table, policy=policy, wide=wide, narrow=narrow
+        _TEMPLATE,
+        evaluation=summary,
+        tables=tables,
+        policy=evidence.policy,
+        wide=wide,
+        narrow=narrow,
     )
 
 
@@ -60,47 +61,49 @@ class Charts:
         *_, delivered = evidence.stages
         colours = {"kalman": BASELINE, delivered: OURS}
         self._stages = [
-            (TITLES[k], c, evidence.stages[k]) for k, c in colours.items() if k in evidence.stages
+            (title(name, self._model), colour, evidence.stages[name])
+            for name, colour in colours.items()
+            if name in evidence.stages
         ]
         self._traces = [
-            (title, c, replay(stage, self._data.signals)) for title, c, stage in self._stages
+            (name, c, trace_of(stage, self._data.signals)) for name, c, stage in self._stages
         ]
         first = int(self._data.scored.argmax())
         end = self._data.signals.bounds[np.searchsorted(self._data.signals.bounds, first, "right")]
         self._shown = np.arange(first, min(first + _SHOWN_ROWS, end))
 
-    def estimates(self, width: float) -> Figure:
-        model, rows, signals = self._model, self._shown, self._data.signals
-        offset = model.y0 + signals.u[rows] @ model.D.T
-        x = [trace.x[rows] for _, _, trace in self._traces]
-        panels = [
-            (name, signals.y[rows, i] + offset[:, i], [s @ model.C[i] + offset[:, i] for s in x])
-            for i, name in enumerate(model.outputs)
-        ] + [
-            (
-                model.states[i],
-                self._data.references[rows, i] + model.x0[i],
-                [s[:, i] + model.x0[i] for s in x],
-            )
-            for i in range(model.n)
-            if i in hidden_states(model) or self._data.referenced[i]
+    def states(self, width: float) -> Figure:
+        model, data = self._model, self._data
+        truth, *x = (
+            model.x0 + shortest(values[self._shown] - model.x0, data.state_periods)
+            for values in (data.references, *(trace.current for _, _, trace in self._traces))
+        )
+        panels: list[Panel] = [
+            (model.states[i], truth[:, i] if data.referenced[i] else None, [s[:, i] for s in x])
+            for i in np.argsort(~data.referenced, stable=True)
         ]
         return self._over_time(panels, width)
 
-    def errors(self, width: float) -> Figure:
-        model, rows = self._model, self._shown
-        traces, missing = [trace for _, _, trace in self._traces], 0 * self._data.signals.y[rows]
-        panels: list[Panel] = [
-            (f"{name} error", None, [t.e[rows, i] + missing[:, i] for t in traces])
-            for i, name in enumerate(model.outputs)
+    def state_errors(self, width: float) -> Figure:
+        data, rows = self._data, self._shown
+        errors = [
+            shortest(t.current[rows] - data.references[rows], data.state_periods)
+            for _, _, t in self._traces
         ]
-        panels += [
-            (
-                f"{model.states[i]} error",
-                None,
-                [self._data.references[rows, i] - t.x[rows, i] for t in traces],
-            )
-            for i in np.flatnonzero(self._data.referenced)
+        panels: list[Panel] = [
+            (f"{self._model.states[i]} error", None, [e[:, i] for e in errors])
+            for i in np.flatnonzero(data.referenced)
+        ]
+        return self._over_time(panels, width)
+
+    def outputs(self, width: float) -> Figure:
+        y, errors = (
+            self._data.signals.y[self._shown],
+            [t.e[self._shown] for _, _, t in self._traces],
+        )
+        panels: list[Panel] = [
+            (name, y[:, i], [y[:, i] - e[:, i] for e in errors])
+            for i, name in enumerate(self._model.outputs)
         ]
         return self._over_time(panels, width)
 
@@ -111,10 +114,10 @@ class Charts:
         for i, (axes, name) in enumerate(zip(column, names, strict=True)):
             band = 1.96 / np.sqrt(rows.sum())
             axes.axhspan(-band, band, color=MEASURED, alpha=0.12, linewidth=0)
-            for title, colour, trace in self._traces:
+            for stage, colour, trace in self._traces:
                 e = trace.e[:, i] * rows
                 axes.plot(
-                    lags, [e[k:] @ e[:-k] / (e @ e) for k in lags], ".-", color=colour, label=title
+                    lags, [e[k:] @ e[:-k] / (e @ e) for k in lags], ".-", color=colour, label=stage
                 )
             label(axes, name)
         column[-1].set_xlabel("lag, samples")
@@ -124,7 +127,7 @@ class Charts:
         figure, (axes,) = new_axes(1, width, 2.8)
         axes.axhline(1, color=BASELINE, label="starting gain")
         done = 0
-        for name, colour, title in (
+        for name, colour, caption in (
             ("qnn", MEASURED, "policy iteration"),
             ("refined", OURS, "refinement"),
         ):
@@ -134,7 +137,7 @@ class Charts:
                     losses,
                     "o-",
                     color=colour,
-                    label=title,
+                    label=caption,
                     markersize=4,
                 )
                 done += len(losses)
@@ -146,14 +149,16 @@ class Charts:
         figure, (axes,) = new_axes(1, width, 2.8)
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
         axes.plot(circle.real, circle.imag, color=MEASURED, linewidth=0.8)
-        for (title, colour, stage), marker in zip(self._stages, "+x", strict=False):
-            poles = np.linalg.eigvals(error_dynamics(stage.A, self._model.C, stage.K))
+        for (name, colour, stage), marker in zip(self._stages, "+x", strict=False):
+            poles = np.linalg.eigvals(
+                (stage.steady if isinstance(stage, Kalman) else stage).error_dynamics
+            )
             axes.plot(
                 poles.real,
                 poles.imag,
                 marker,
                 color=colour,
-                label=title,
+                label=name,
                 markersize=8,
                 markeredgewidth=1.6,
             )
@@ -164,12 +169,12 @@ class Charts:
         figure, column = new_axes(min(len(panels), _MAX_PANELS), width, 1.9)
         time = self._shown * self._model.dt
         for axes, (name, measured, curves) in zip(column, panels, strict=False):
-            for (title, colour, _), curve in zip(self._traces, curves, strict=True):
+            for (stage, colour, _), curve in zip(self._traces, curves, strict=True):
                 axes.plot(
                     time,
                     np.where(np.abs(curve) < 1e100, curve, np.nan),
                     color=colour,
-                    label=title,
+                    label=stage,
                     linewidth=1.1,
                 )
             if measured is not None:

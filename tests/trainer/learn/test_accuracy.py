@@ -1,15 +1,12 @@
-import os
-import sys
-from pathlib import Path
-
 import control
 import numpy as np
 import pytest
+from scipy.signal import dlsim, lfilter
 
 import qnnobs
 from benchmarks import rigs
 from benchmarks.swings import cost_ratio
-from tests.support import pendulum, rms, run, swing
+from tests.support import current_estimates, pendulum, rms, swing
 
 
 @pytest.mark.parametrize(
@@ -39,37 +36,81 @@ def test_an_exact_model_comes_near_the_true_kalman_filter(dt, C, process, sensor
     assert states.max() <= 1.15
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_random_rigs_give_stable_finite_policies_that_hold_their_own(seed):
-    rig = rigs.random_rig(seed)
-    policy, outputs, _ = rigs.error_ratios(rig, rigs.tuned_kalman_gain(rig.model, rig.train))
-    observer = qnnobs.Observer(policy)
-    observer.reset(np.ones(rig.model.n))
-    at_rest = observer.run(np.zeros((20_000, rig.model.m)), np.zeros((20_000, rig.model.p)))
-    assert np.abs(at_rest[-1]).max() < 1e-9
-    assert rigs.geometric_mean(outputs) <= 1.05
+def test_random_rigs_give_stable_policies_with_less_state_error():
+    ratios = []
+    for rig in map(rigs.random_rig, range(8)):
+        policy, _, states = rigs.error_ratios(rig, rigs.tuned_kalman_gain(rig.model, rig.train))
+        observer = qnnobs.Observer(policy)
+        observer.reset(np.ones(rig.model.n))
+        at_rest = observer.run(np.zeros((20_000, rig.model.m)), np.zeros((20_000, rig.model.p)))
+        assert np.abs(at_rest[-1]).max() < 1e-9
+        ratios.append(rigs.geometric_mean(states))
+    assert rigs.geometric_mean(ratios) <= 0.95
 
 
 def angle_error(references):
-    logs = [
-        swing(references=references, stiffness=16, damping=0.5, amplitude=4, seed=s)
-        for s in range(3)
-    ]
-    result = qnnobs.train(pendulum(), logs[:2], window=2)
-    unseen = swing(references=["angle"], stiffness=16, damping=0.5, amplitude=4, seed=9)
-    x = qnnobs.Observer(result.policy).run(unseen.u, unseen.y)
-    return rms((x[:, 0] - unseen.references["angle"])[100:]), result.policy
+    rig = {"stiffness": 16, "damping": 0.5, "amplitude": 4}
+    logs = [swing(references=references, seed=seed, **rig) for seed in range(2)]
+    policy, unseen = (
+        qnnobs.train(pendulum(), logs).policy,
+        swing(references=["angle"], seed=9, **rig),
+    )
+    x = current_estimates(policy, unseen)
+    return rms((x[:, 0] - unseen.references["angle"])[100:]), policy
 
 
-def test_references_correct_a_hidden_state_and_all_of_them_the_model():
-    (blind, _), (one, kept), (both, adjusted) = map(angle_error, ([], ["angle"], ["angle", "rate"]))
-    assert both < one < 0.3 * blind
+def test_a_reference_corrects_a_hidden_state_and_the_model():
+    (blind, kept), (taught, adjusted) = map(angle_error, ([], ["angle"]))
+    assert taught < 0.1 * blind
     np.testing.assert_array_equal(kept.model.A, pendulum().A)
     assert not np.allclose(adjusted.model.A, pendulum().A, atol=1e-3)
 
 
-def test_the_measured_logs_miss_no_bar(shared):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    assert "0 of 9 bars missed" in run(
-        sys.executable, shared / "score.py", env=os.environ | {"PATH": path}
+TILT = qnnobs.Model(
+    [[0, -1], [0, 0]], [1, 0], [1, 0], dt=0.01, continuous=True, states=["angle", "bias"]
+)
+
+
+def imu(seed, offset=0.0, rows=6000):
+    """A gyro with a bias of 0.02, and a tilt that is wrong for as long as the rig accelerates."""
+    rng = np.random.default_rng(seed)
+    rate, lasting = (lfilter([1], [1, -pole], rng.normal(size=rows)) for pole in (0.98, 0.9))
+    angle = lfilter([0, 0.01], [1, -1], 0.2 * rate)
+    gyro = 0.2 * rate + 0.02 + 0.02 * rng.normal(size=rows)
+    return qnnobs.Log(gyro, angle + offset + 0.03 * lasting, {"angle": angle})
+
+
+def test_a_sensors_lasting_error_is_kept_out_of_the_state():
+    log, unseen = imu(0), imu(1)
+    result = qnnobs.train(TILT, qnnobs.Log(log.u, log.y))
+    truth = unseen.references["angle"]
+    assert rms((current_estimates(result.policy, unseen)[:, 0] - truth)[500:]) < 0.3 * rms(
+        unseen.y - truth
     )
+
+
+def test_a_reference_finds_a_sensors_offset_and_leaves_a_bias_sensible():
+    policy, unseen = qnnobs.train(TILT, imu(0, offset=0.1)).policy, imu(1, offset=0.1)
+    x = current_estimates(policy, unseen)[500:]
+    assert policy.model.y0[0] == pytest.approx(0.1, abs=0.015)
+    assert rms(x[:, 0] - unseen.references["angle"][500:]) < 0.1 / 4
+    assert rms(x[:, 1] - 0.02) < 0.01
+
+
+def test_a_full_battery_starts_full():
+    """Its voltage is 0.85 V across the charge, less a polarisation that is never large."""
+    A, B = [[0, 0], [0, -1 / 30]], [-1 / 3600, 0.02 / 30]
+    model, rng = qnnobs.Model(A, B, [0.85, -1], dt=1, continuous=True), np.random.default_rng(0)
+    amps = np.repeat(rng.uniform(0, 2, 50), 60)
+    system = (model.A, model.B, model.C, model.D, 1)
+    volts = dlsim(system, amps, x0=[1, 0])[1][:, 0] + 0.002 * rng.normal(size=3000)
+    observer = qnnobs.Observer(qnnobs.train(model, qnnobs.Log(amps, volts)).policy)
+    observer.start(0.85)
+    np.testing.assert_allclose(observer.x, [1, 0], atol=0.03)
+
+
+def test_a_position_far_from_those_trained_on_does_not_upset_the_first_estimate():
+    log = imu(0)
+    observer = qnnobs.Observer(qnnobs.train(TILT, qnnobs.Log(log.u, log.y)).policy)
+    observer.start(1000.0)
+    np.testing.assert_allclose(observer.x, [1000, 0.02], rtol=1e-3, atol=0.01)

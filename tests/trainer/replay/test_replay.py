@@ -1,74 +1,102 @@
-"""The trainer's kernels, against the written-out equations and finite differences."""
+"""The trainer's kernels, against the runtime, filterpy and finite differences."""
 
 import numpy as np
 import pytest
+from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
+from scipy.linalg import solve_discrete_are
 
-from qnnobs.trainer.learn.margin import Margin
-from qnnobs.trainer.replay.gains import Candidate, trimmed, widened, with_memory
-from qnnobs.trainer.replay.replay import Signals, normal_equations, replay
+import qnnobs
+from benchmarks.policies import swing_policy
+from qnnobs.trainer.replay.dynamics import Dynamics
+from qnnobs.trainer.replay.filters import hindsight, trace_of
+from qnnobs.trainer.replay.forecast import forecaster
+from qnnobs.trainer.replay.gains import Candidate, Kalman, in_papers_form, trimmed, with_memory
+from qnnobs.trainer.replay.replay import Signals, replay
 from tests.support import random_policy, random_signals, recursion
 
+RUNS = (slice(120), slice(120, None))
 
-def setting(n, m, p, window):
-    policy = random_policy(1, n, m, p, window)
+
+def signals_for(policy, bounds=(0, 120, 300)):
     (u, y), model = random_signals(policy, 300), policy.model
-    about = y - model.y0 - (u - model.u0) @ model.D.T
-    signals = Signals(model.C, u - model.u0, about, np.array([0, 120, 300]), np.zeros((2, n)))
-    return policy, u, y, Candidate(model.A, model.B, policy.K), signals
-
-
-def nudged(candidate):
-    """Each parameter in turn, moved up and down by 1e-6, in the kernel's order."""
-    A, B, K = candidate
-    flat = np.append(K, np.hstack([A, B]))
-    for step in 1e-6 * np.eye(len(flat)):
-        pair = [
-            (v[K.size :].reshape(len(A), -1), v[: K.size].reshape(K.shape))
-            for v in (flat + step, flat - step)
-        ]
-        yield [Candidate(AB[:, : len(A)], AB[:, len(A) :], gains) for AB, gains in pair]
+    starts = np.tile(model.x0, (len(bounds) - 1, 1))
+    return Signals(
+        u, np.where(np.isfinite(y), y, np.nan), model.output_periods, np.array(bounds), starts
+    )
 
 
 @pytest.mark.parametrize("sizes", [(2, 0, 1, 1), (3, 2, 2, 3)])
 def test_each_run_follows_the_equations(sizes):
-    policy, u, y, candidate, signals = setting(*sizes)
-    expected = np.vstack(
-        [recursion(policy, u[run], y[run])[:-1] for run in (slice(120), slice(120, None))]
+    policy = random_policy(1, *sizes)
+    s, candidate = signals_for(policy), Candidate(Dynamics.of(policy.model), policy.K, policy.M)
+    expected = np.vstack([recursion(policy, s.u[run], s.y[run])[:-1] for run in RUNS])
+    np.testing.assert_allclose(replay(candidate, s).x, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("policy", [random_policy(1, 3, 2, 2, 3), swing_policy(2)])
+def test_a_candidate_that_corrects_first_is_the_runtimes_observer(policy):
+    s, candidate = signals_for(policy), Candidate(Dynamics.of(policy.model), policy.K / 2)
+    _, K, M = in_papers_form(candidate)
+    stored = qnnobs.Policy(policy.model, K, M=M)
+    expected = [qnnobs.Observer(stored).run(s.u[run], s.y[run], current=True) for run in RUNS]
+    np.testing.assert_allclose(replay(candidate, s).current, np.vstack(expected), atol=1e-9)
+
+
+@pytest.mark.parametrize("policy", [random_policy(1, 3, 2, 2, 1), swing_policy(1)])
+def test_forecasts_are_the_model_stepped_on(policy):
+    s, dynamics = signals_for(policy), Dynamics.of(policy.model)
+    starts, horizons = np.array([0, 7, 200]), np.array([1, 2, 7, 24])
+    x = states = np.random.default_rng(0).normal(size=(3, policy.model.n))
+    expected = []
+    for h in range(1, 25):
+        x = dynamics.advance(x, s.u[starts + h - 1])
+        expected += [dynamics.measure(x, s.u[starts + h])] * (h in horizons)
+    found = forecaster(dynamics, s.u, starts, horizons)(states)
+    np.testing.assert_allclose(found, np.stack(expected, axis=1), atol=1e-10)
+
+
+def kalman_of(model):
+    Q, V = np.diag(np.linspace(0.01, 0.03, model.n)), np.linspace(0.5, 1, model.p)
+    P = solve_discrete_are(model.A.T, model.C.T, Q, np.diag(V))
+    K = P @ model.C.T @ np.linalg.inv(model.C @ P @ model.C.T + np.diag(V))
+    return Kalman(Candidate(Dynamics.of(model), K), Q, V, P, 2 * np.eye(model.n))
+
+
+def test_hindsight_is_filterpys_smoother():
+    A, C = [[0.9, 0.3, 0], [-0.2, 0.8, 0.1], [0, 0, 1]], [[1, 0, 0], [0, 1, 1]]
+    model = qnnobs.Model(A, None, C, dt=1)
+    kalman, y = kalman_of(model), np.random.default_rng(0).normal(size=(60, 2))
+    y[20:25] = np.nan
+    theirs = KalmanFilter(3, 2)
+    theirs.F, theirs.H, theirs.Q, theirs.R = model.A, model.C, kalman.Q, np.diag(kalman.V)
+    theirs.x, theirs.P = np.zeros(3), kalman.first
+    x, P, *_ = theirs.batch_filter([None if np.isnan(v[0]) else v for v in y], update_first=True)
+    signals = Signals(np.empty((60, 0)), y, np.zeros(2), np.array([0, 60]), np.zeros((1, 3)))
+    np.testing.assert_allclose(
+        hindsight(kalman, signals)[0], theirs.rts_smoother(x, P)[0], atol=1e-8
     )
-    np.testing.assert_allclose(replay(candidate, signals).x + policy.model.x0, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("sizes", [(2, 0, 1, 1), (3, 2, 2, 3)])
-def test_sensitivities(sizes):
-    *_, candidate, signals = setting(*sizes)
-    rng, trace = np.random.default_rng(0), replay(candidate, signals)
-    G = rng.normal(size=(3, trace.table.shape[1]))
-    r, counted = rng.normal(size=(300, 3)), rng.random((300, 3)) < 0.7
-    changes = [
-        replay(up, signals).table - replay(down, signals).table for up, down in nudged(candidate)
-    ]
-    J = np.array([(change @ G.T)[counted] / 2e-6 for change in changes]).T
-    JJ, Jr = normal_equations(candidate, signals, trace, G, r, counted, free_model=True)
-    np.testing.assert_allclose(JJ, J.T @ J, atol=1e-6 * np.abs(JJ).max())
-    np.testing.assert_allclose(Jr, J.T @ r[counted], atol=1e-6 * np.abs(Jr).max())
-
-
-@pytest.mark.parametrize("sizes", [(2, 0, 1, 1), (3, 0, 2, 3)])
-def test_the_margins_gradient(sizes):
-    policy, *_, candidate, signals = setting(*sizes)
-    scales = np.arange(1.0, 1 + sizes[0]), np.full(sizes[2], 0.3)
-    margin = Margin(signals.C, *scales, 0.95)
-    expected = [(margin.charge(up) - margin.charge(down)) / 2e-6 for up, down in nudged(candidate)]
-    by_A, by_K = margin.gradient(candidate)
-    np.testing.assert_allclose(np.append(by_K, by_A), expected, atol=1e-5)
-    assert Margin(signals.C, *scales, 0.999 * policy.spectral_radius).charge(candidate) == np.inf
+def test_the_extended_filter_is_filterpys():
+    policy = swing_policy(1)
+    model, kalman, s = policy.model, kalman_of(policy.model), signals_for(policy, (0, 300))
+    theirs, expected = ExtendedKalmanFilter(2, 1), []
+    theirs.x, theirs.P, theirs.Q, theirs.R = np.zeros(2), kalman.first, kalman.Q, np.diag(kalman.V)
+    for u, y in zip(s.u, s.y, strict=True):
+        theirs.update(y if np.isfinite(y[0]) else None, lambda x: model.C, lambda x: x[1:])
+        expected.append(x := theirs.x)
+        theirs.F = model.equations.jacobians(x, u)[0]
+        theirs.predict()
+        theirs.x = model.equations.advance(x, u)
+    np.testing.assert_allclose(trace_of(kalman, s).current, expected, atol=1e-3)
 
 
 def test_other_forms_of_a_gain_are_the_same_observer():
-    *_, candidate, signals = setting(3, 2, 2, 1)
-    signals = signals._replace(y=np.nan_to_num(signals.y, neginf=0))
-    for K in (widened(candidate.K, 2, 3), with_memory(candidate.K, 0.9)):
+    policy = random_policy(1, 3, 2, 2, 1)
+    candidate, signals = Candidate(Dynamics.of(policy.model), policy.K / 2), signals_for(policy)
+    signals = signals._replace(y=np.nan_to_num(signals.y))
+    for other in (candidate.widened(3), candidate._replace(K=with_memory(candidate.K, 0.9))):
         np.testing.assert_allclose(
-            replay(candidate._replace(K=K), signals).x, replay(candidate, signals).x, atol=1e-12
+            replay(other, signals).x, replay(candidate, signals).x, atol=1e-12
         )
-    np.testing.assert_array_equal(trimmed(widened(candidate.K, 2, 3), 2), candidate.K)
+    np.testing.assert_array_equal(trimmed(candidate.widened(3).K, 2), candidate.K)

@@ -1,10 +1,12 @@
+import json
 import re
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 import qnnobs
-from tests.support import PAPER_K, pendulum, rms, swing
+from tests.support import PAPER_K, current_estimates, pendulum, rms, swing
 
 TRAINING = swing(1000, references=["angle"])
 
@@ -17,18 +19,61 @@ def trained():
 def test_the_figures_are_those_of_the_runtime(trained):
     log, policy = swing(1000, references=["angle"], seed=1), trained.policy
     evaluation = qnnobs.evaluate(policy, log)
-    observer = qnnobs.Observer(policy)
-    observer.reset([0, log.y[0, 0]])
-    x, ours = observer.run(log.u, log.y)[100:], evaluation.stages["refined"]
+    observer, ours = qnnobs.Observer(policy), evaluation.stages["refined"]
+    observer.start(log.y[0])
+    x, now = observer.run(log.u, log.y)[100:], current_estimates(policy, log)[100:]
     assert list(evaluation.stages) == ["start", "closed_form", "kalman", "qnn", "refined"]
-    assert ours.output_error["gyro"] == pytest.approx(rms(log.y[100:, 0] - x[:, 1]))
-    assert ours.state_error["angle"] == pytest.approx(rms(log.references["angle"][100:] - x[:, 0]))
+    assert ours.output_error["gyro"] == pytest.approx(
+        rms(log.y[100:, 0] - x[:, 1] - policy.model.y0)
+    )
+    assert ours.state_error["angle"] == pytest.approx(
+        rms(log.references["angle"][100:] - now[:, 0])
+    )
     assert ours.spectral_radius ** (ours.settling_time / 0.1) == pytest.approx(0.02)
     assert evaluation.ratio == pytest.approx(
         ours.output_error["gyro"] / evaluation.stages["kalman"].output_error["gyro"]
     )
+    assert evaluation.state_ratio == pytest.approx(
+        ours.state_error["angle"] / evaluation.stages["kalman"].state_error["angle"]
+    )
+    assert f"{evaluation.state_ratio:.2f} times its error in angle" in evaluation.verdict
     assert evaluation.held_out
     assert not evaluation.warnings
+
+
+def test_without_a_reference_the_verdict_is_on_forecasts_and_says_so():
+    log, model = swing(1000, seed=1), pendulum()
+    policy = qnnobs.train(model, swing(1000), horizon=3).policy
+    evaluation, x = qnnobs.evaluate(policy, log), current_estimates(policy, log)[100:]
+    errors = []
+    for h in (1, 2, 3):
+        x = x[:-1] @ model.A.T + log.u[99 + h : -1] @ model.B.T
+        errors.append(rms(log.y[100 + h :, 0] - x[:, 1]))
+    assert evaluation.stages["refined"].forecast_error["gyro"] == pytest.approx(
+        np.prod(errors) ** (1 / 3)
+    )
+    assert evaluation.state_ratio is None
+    assert (
+        f"outputs: {evaluation.forecast_ratio:.2f} times its error. No state" in evaluation.verdict
+    )
+
+
+def test_any_policy_is_scored_against_a_named_column(cli, policy, tmp_path):
+    cli("simulate", "pendulum", "--out", log := tmp_path / "log.csv")
+    table = np.loadtxt(log, delimiter=",", skiprows=1)
+    x = current_estimates(qnnobs.Policy.load(policy), qnnobs.Log(table[:, 1], table[:, 2]))
+    done = cli(
+        "evaluate", policy, log, "--reference", "angle=angle", "--reference", "rate=5", "--json"
+    )
+    expected = dict(zip(("angle", "rate"), rms((x - table[:, 3:])[100:]), strict=True))
+    assert json.loads(done.out)["stages"]["policy"]["state_error"] == pytest.approx(expected)
+    for text, message in {
+        "angle": "STATE=COLUMN",
+        "angel=4": "Did you mean 'angle'",
+        "angle=truth": "no log has values",
+    }.items():
+        done = cli("evaluate", policy, log, "--reference", text)
+        assert (done.code, message in done.err) == (2, True)
 
 
 def test_a_training_log_is_not_called_held_out(trained):
@@ -80,9 +125,9 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
     headings = re.findall(r"<h\d>(.*)</h\d>", page)
     assert headings == [
         evaluation.verdict,
-        "Estimates against measurements",
-        "Errors",
-        "Error autocorrelation",
+        "States",
+        "Outputs",
+        "Output error autocorrelation",
         "Convergence",
         "Poles",
     ]

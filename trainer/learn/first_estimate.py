@@ -1,0 +1,37 @@
+"""Where an observer starts: the states seen in training, and runs begun as in the field."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.model import Model
+from qnnobs.runtime.prior import Prior, search_for, solve
+from qnnobs.runtime.wrapping import shortest
+from qnnobs.trainer.learn.sizes import Sizes
+from qnnobs.trainer.replay.dataset import Dataset
+
+
+def vague_prior(model: Model, sizes: Sizes) -> Prior:
+    """Before any state is known: the least state that explains a sample, whatever the units."""
+    return Prior(model.x0, np.diag(sizes.state**2), np.zeros(model.p))
+
+
+def prior_of(model: Model, data: Dataset, sizes: Sizes, estimates: Array) -> Prior:
+    """The mean and covariance of `estimates` (N, n) on the scored rows."""
+    x = model.x0 + shortest(estimates[data.scored] - model.x0, data.state_periods)
+    # A height or a shaft's angle may be anywhere another day, and that says nothing of the rest.
+    roams = np.all(np.eye(model.n) == model.A, axis=0)
+    related = np.outer(~roams, ~roams) | np.eye(model.n, dtype=bool)
+    return Prior(x.mean(axis=0), np.cov(x.T) * related, sizes.noise**2)
+
+
+def started(model: Model, data: Dataset, prior: Prior | None) -> Dataset:
+    """Begin each run as `Observer.start` would."""
+    s, search = data.signals, search_for(model, prior)
+    initial = np.array([solve(model, search, s.u[k], s.y[k]) for k in s.bounds[:-1]])
+    # What one sample leaves open: the mixes of the prior's directions that it cannot see.
+    causes = np.hstack([model.C @ search.root / search.unit[:, None], np.diag(search.noise)])
+    unseen = (np.eye(model.n + model.p) - np.linalg.pinv(causes) @ causes)[: model.n, : model.n]
+    first_error = search.root @ unseen @ search.root.T
+    return replace(data, signals=s._replace(initial=initial), first_error=first_error)

@@ -1,0 +1,322 @@
+"""The compiled loops of training. They take any size, so they compile once, and check no bounds.
+
+A model arrives as `packed` gives it: its matrices, or else the addresses of its compiled equations.
+Keep every compiled helper in this file, because numba's cache does not notice edits in others.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.cgutils import ir
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.equations import Equations
+from qnnobs.runtime.jit import compiled, require_compiler
+from qnnobs.runtime.native import entry_points
+from qnnobs.trainer.replay.dynamics import Dynamics
+
+Rows = NDArray[np.int64]
+Packed = tuple[Array, Array, Array, int, int]  # [A B drift], [C D offset], theta, two addresses
+_inlined: Any = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
+
+
+@lru_cache(maxsize=8)
+def packed(dynamics: Dynamics) -> Packed:
+    require_compiler()
+    d = dynamics
+    F, h = np.column_stack([d.A, d.B, d.drift]), np.column_stack([d.C, d.D, d.offset])
+    F, h, theta = plain(F, h, d.theta)
+    return F, h, theta, *(_addresses(d.equations) if d.equations else (0, 0))
+
+
+@lru_cache(maxsize=8)
+def _addresses(equations: Equations) -> tuple[int, int]:
+    advance, measure = entry_points(equations)
+    return advance.address, measure.address
+
+
+def plain(*arrays: Array) -> list[Array]:
+    """Writable and contiguous: any other kind of array would make numba compile again."""
+    return [a if a.flags.carray else np.array(a, order="C") for a in arrays]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _call(_typing: Any, address: Any, x: Any, u: Any, theta: Any, out: Any) -> Any:
+    """Call the C function at `address` with pointers to four arrays."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        arrays = zip(signature.args[1:], given[1:], strict=True)
+        pointers = [context.make_array(kind)(context, builder, a).data for kind, a in arrays]
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(given[0], kind.as_pointer()), pointers)
+
+    return numba.void(address, x, u, theta, out), emit
+
+
+@_inlined  # type: ignore[untyped-decorator]
+def _apply(address: int, matrix: Array, x: Array, u: Array, theta: Array, out: Array) -> None:
+    if address:
+        _call(address, x, u, theta, out)
+    else:
+        for i in range(len(out)):
+            total = matrix[i, -1]
+            for j in range(len(u)):
+                total += matrix[i, len(x) + j] * u[j]
+            for j in range(len(x)):
+                total += matrix[i, j] * x[j]
+            out[i] = total
+
+
+@_inlined  # type: ignore[untyped-decorator]
+def _load(target: Array, source: Array, row: int) -> None:
+    for i in range(len(target)):
+        target[i] = source[row, i]
+
+
+@_inlined  # type: ignore[untyped-decorator]
+def _short_way(error: float, period: float) -> float:
+    return error - period * np.rint(error / period) if period else error
+
+
+@compiled
+def observe(
+    model: Packed,
+    K: Array,
+    M: Array,
+    us: Array,
+    ys: Array,
+    periods: Array,
+    initial: Array,
+    probing: Array,
+    bounds: Rows,
+    table: Array,
+) -> None:
+    """Fill row k of `table` with [x[k], w[k], e[k], x[k|k]]. M and `probing` may have no rows."""
+    F, h, theta, advance, measure = model
+    n, p = len(K), len(h)
+    L = (K.shape[1] + n) // (n + p)
+    x, now, u, y = np.empty(n), np.empty(n), np.empty(us.shape[1]), np.empty(p)
+    z = np.empty(K.shape[1])
+    newest = (L - 1) * n
+    for run in range(len(initial)):
+        _load(x, initial, run)
+        z.fill(0.0)
+        for k in range(bounds[run], bounds[run + 1]):
+            _load(u, us, k)
+            _apply(measure, h, x, u, theta, y)
+            for j in range(len(z) - 1, newest + p - 1, -1):
+                z[j] = z[j - p]
+            seen = False
+            for i in range(p):
+                present = np.isfinite(ys[k, i])
+                seen |= present
+                error = _short_way(ys[k, i] - y[i], periods[i]) if present else 0.0
+                z[newest + i] = table[k, 2 * n + i] = error
+            for i in range(n):
+                w, c = probing[k, i] if len(probing) else 0.0, 0.0
+                for j in range(len(z) if seen else 0):
+                    w += K[i, j] * z[j]
+                for j in range(len(z) if seen and len(M) else 0):
+                    c += M[i, j] * z[j]
+                table[k, i], table[k, n + i] = x[i], w
+                table[k, 2 * n + p + i] = x[i] + (c if len(M) else w)
+                now[i] = x[i] if len(M) else x[i] + w
+            for j in range(newest - 1, -1, -1):
+                z[j] = z[j - n] if j >= n else table[k, n + j]
+            _apply(advance, F, now, u, theta, x)
+            for i in range(n if len(M) else 0):
+                x[i] += table[k, n + i]
+
+
+@compiled
+def run_ahead(
+    model: Packed, states: Array, starts: Rows, us: Array, horizons: Rows, out: Array
+) -> None:
+    """Fill `out` (S, H, p) with the outputs that follow from each state, with no correction."""
+    F, h, theta, advance, measure = model
+    x, ahead = np.empty(len(F)), np.empty(len(F))
+    u, y = np.empty(us.shape[1]), np.empty(len(h))
+    for s in range(len(starts)):
+        _load(x, states, s)
+        _load(u, us, starts[s])
+        done = 0
+        for j in range(len(horizons)):
+            while done < horizons[j]:
+                _apply(advance, F, x, u, theta, ahead)
+                done += 1
+                _load(u, us, min(starts[s] + done, len(us) - 1))
+                for i in range(len(x)):
+                    x[i] = ahead[i]
+            _apply(measure, h, x, u, theta, y)
+            for i in range(len(y)):
+                out[s, j, i] = y[i]
+
+
+@_inlined  # type: ignore[untyped-decorator]
+def _add(target: Array, row: int, factor: float, source: Array, source_row: int) -> None:
+    if factor != 0.0:
+        for t in range(source.shape[1]):
+            target[row, t] += factor * source[source_row, t]
+
+
+@compiled
+def differentiate(
+    K: Array,
+    corrects_first: bool,
+    F: Array,
+    h: Array,
+    ys: Array,
+    table: Array,
+    first: int,
+    ages: Rows,
+    d: Array,
+    wanted: Rows,
+    out: Array,
+) -> None:
+    """Carry the derivatives of `observe` by [K, theta] along the rows from `first`.
+
+    F (rows, n, n + q) and h (rows, p, n + q) are the model's slopes by [x, theta] on those rows, or
+    one row for all. `d` is a ring of the derivatives of [x, w, e] over the window and the coming
+    sample, kept between calls. `out` gets those of x[k|k] on the `wanted` rows, or if it
+    has room for them, those of [w, e].
+    """
+    n, p, width = len(K), h.shape[1], K.shape[1]
+    L, signals, q = (width + n) // (n + p), 2 * n + p, F.shape[2] - n
+    filled = 0
+    for row in range(len(ages)):
+        k, at = first + row, min(row, len(F) - 1)
+        now, coming = k % (L + 1) * signals, (k + 1) % (L + 1) * signals
+        if not ages[row]:
+            d.fill(0.0)
+        seen = False
+        for i in range(p):
+            if np.isfinite(ys[k, i]):
+                seen = True
+                for j in range(n):
+                    _add(d, now + 2 * n + i, -h[at, i, j], d, now + j)
+                for j in range(q):
+                    d[now + 2 * n + i, K.size + j] -= h[at, i, n + j]
+        for lag in range(min(L, ages[row] + 1) if seen else 0):
+            then = (k - lag) % (L + 1) * signals
+            for j in range(0 if lag else n, n + p):
+                column = (lag - 1) * n + j if j < n else (L - 1) * n + lag * p + j - n
+                for i in range(n):
+                    _add(d, now + n + i, K[i, column], d, then + n + j)
+                    d[now + n + i, i * width + column] += table[k - lag, n + j]
+
+        for i in range(signals):
+            for t in range(d.shape[1]):
+                d[coming + i, t] = 0.0
+        for i in range(n):
+            _add(d, (now if corrects_first else coming) + i, 1.0, d, now + n + i)
+        for i in range(n):
+            for j in range(n):
+                _add(d, coming + i, F[at, i, j], d, now + j)
+            for j in range(q):
+                d[coming + i, K.size + j] += F[at, i, n + j]
+
+        if filled < len(wanted) and wanted[filled] == k:
+            for i in range(out.shape[1]):
+                for t in range(d.shape[1]):
+                    out[filled, i, t] = d[now + (n if out.shape[1] > n else 0) + i, t]
+            filled += 1
+
+
+@compiled
+def look_back(gains: Array, w: Array, left: Rows, out: Array) -> None:
+    """Fill out[k] = G[k] (out[k+1] + w[k+1]) from the end of each run."""
+    out.fill(0.0)
+    for k in range(len(out) - 2, -1, -1):
+        for i in range(out.shape[1] if left[k] else 0):
+            for j in range(out.shape[1]):
+                out[k, i] += gains[k, i, j] * (out[k + 1, j] + w[k + 1, j])
+
+
+@_inlined  # type: ignore[untyped-decorator]
+def _slopes(
+    address: int, matrix: Array, x: Array, u: Array, theta: Array, steps: Array, out: Array
+) -> None:
+    """Fill the last row of `out` with a function's value, and the others with its slopes by x."""
+    n = len(x)
+    _apply(address, matrix, x, u, theta, out[n])
+    for j in range(n):
+        kept, step = x[j], max(steps[j], 1e-8 * abs(x[j]))
+        if address:
+            x[j] += step
+            _apply(address, matrix, x, u, theta, out[j])
+            x[j] = kept
+        for i in range(out.shape[1]):
+            out[j, i] = (out[j, i] - out[n, i]) / step if address else matrix[i, j]
+
+
+@compiled
+def extended_kalman(
+    model: Packed,
+    noise: tuple[Array, Array, Array, Array],
+    us: Array,
+    ys: Array,
+    periods: Array,
+    initial: Array,
+    bounds: Rows,
+    table: Array,
+    moments: Array,
+) -> None:
+    """Fill `table` as `observe` does. `noise` is Q, V, the first P, and a small step of each state.
+
+    If `moments` (N, 2, n, n) has rows, it gets F P[k|k] and P[k+1].
+    """
+    (F, h, theta, advance, measure), (Q, V, first, steps) = model, noise
+    n, p = len(F), len(h)
+    x, u, PH = np.empty(n), np.empty(us.shape[1]), np.empty(n)
+    P, FP, by_F, by_h = (
+        np.empty((n, n)),
+        np.empty((n, n)),
+        np.empty((n + 1, n)),
+        np.empty((n + 1, p)),
+    )
+    for run in range(len(initial)):
+        _load(x, initial, run)
+        for k in range(bounds[run], bounds[run + 1]):
+            _load(u, us, k)
+            _slopes(measure, h, x, u, theta, steps, by_h)
+            for i in range(n):
+                table[k, i] = x[i]
+                for j in range(n if k == bounds[run] else 0):
+                    P[i, j] = first[i, j]
+            for o in range(p):  # the sensors are independent, so they can be taken in turn
+                present = np.isfinite(ys[k, o])
+                error = _short_way(ys[k, o] - by_h[n, o], periods[o]) if present else 0.0
+                table[k, 2 * n + o], variance = error, V[o]
+                for i in range(n if present else 0):
+                    PH[i] = 0.0
+                    for j in range(n):
+                        PH[i] += P[i, j] * by_h[j, o]
+                    variance += by_h[i, o] * PH[i]
+                    error -= by_h[i, o] * (x[i] - table[k, i])
+                for i in range(n if present else 0):
+                    x[i] += PH[i] / variance * error
+                    for j in range(n):
+                        P[i, j] -= PH[i] * PH[j] / variance
+
+            _slopes(advance, F, x, u, theta, steps, by_F)
+            for i in range(n):
+                table[k, n + i], table[k, 2 * n + p + i] = x[i] - table[k, i], x[i]
+                x[i] = by_F[n, i]
+                for j in range(n):
+                    FP[i, j] = 0.0
+                    for t in range(n):
+                        FP[i, j] += by_F[t, i] * P[t, j]
+                    if len(moments):
+                        moments[k, 0, i, j] = FP[i, j]
+            for i in range(n):
+                for j in range(i + 1):
+                    total = Q[i, j]
+                    for t in range(n):
+                        total += FP[i, t] * by_F[t, j]
+                    P[i, j] = P[j, i] = total
+                    if len(moments):
+                        moments[k, 1, i, j] = moments[k, 1, j, i] = total
