@@ -1,11 +1,9 @@
-"""The exported float step on emulated microcontrollers, at -O2."""
+"""The exported step on emulated microcontrollers, at -O2. Every answer is checked."""
 
 import re
 import shutil
-import struct
 import subprocess
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,107 +13,149 @@ import qnnobs
 from benchmarks.measure import pendulum_log, pendulum_policy, row, run
 from benchmarks.policies import swing_policy
 from qnnobs.runtime.gate import Gate
+from qnnobs.runtime.wrapping import shortest
+from qnnobs.trainer.export.fixed.machine import Machine, counts_of
+from qnnobs.trainer.export.header import exported
 
+M4F = "-mcpu=cortex-m4 -mfpu=fpv4-sp-d16 -mfloat-abi=hard"
+M0 = "-mcpu=cortex-m0plus"
 STEP = """#include "obs.h"
-void step(obs_state *s, const float *u, const float *y, float *x) { obs_step(s, u, y, x); }
+void step(obs_state *s, const obs_real *u, const obs_real *y, obs_real *x) { obs_step(s, u, y, x); }
+"""
+RESET = """#include "obs.h"
+void reset(obs_state *s) { obs_reset(s); }
 """
 UNO = """#include <avr/io.h>
 #include <avr/sleep.h>
 #include <stdlib.h>
 #include "obs.h"
-void step(obs_state *s, const float *u, const float *y, float *x);
-static const float samples[][2] = {%s};
+void step(obs_state *s, const obs_real *u, const obs_real *y, obs_real *x);
+static const obs_real samples[][2] = {%s};
+static void print(long number)
+{
+    char text[12];
+    for (char *c = ltoa(number, text, 10);; c++) {
+        loop_until_bit_is_set(UCSR0A, UDRE0);
+        UDR0 = *c ? *c : '\\n';
+        if (!*c) break;
+    }
+}
 int main(void)
 {
     obs_state s;
-    float x[2];
-    char text[8];
+    obs_real x[2];
     obs_reset(&s);
     UCSR0B = 1 << TXEN0;
     TCCR1B = 1; /* Timer1 counts cycles */
     for (unsigned k = 0; k < sizeof samples / sizeof *samples; k++) {
         TCNT1 = 0;
         step(&s, samples[k], samples[k] + 1, x);
-        utoa(TCNT1, text, 10);
-        for (char *c = text;; c++) {
-            loop_until_bit_is_set(UCSR0A, UDRE0);
-            UDR0 = *c ? *c : '\\n';
-            if (!*c) break;
-        }
+        print(TCNT1);
+        print(x[1] * %d);
     }
     sleep_mode(); /* with interrupts off, which ends the simulation */
 }
 """
 
 
-def cortex_m4f(folder, standard):
-    """The machine code, and where the step begins in it."""
-    flags = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -O2 -c"
-    run("arm-none-eabi-gcc", *flags.split(), f"-std={standard}", "step.c", cwd=folder)
-    run("arm-none-eabi-objcopy", "-O", "binary", "-j", ".text", "step.o", "step.bin", cwd=folder)
-    symbols = run("arm-none-eabi-nm", "step.o", cwd=folder)
-    return (folder / "step.bin").read_bytes(), int(re.search(r"(\w+) T step", symbols)[1], 16)
+class Cortex:
+    """The header in `folder`, compiled for one core and loaded into an emulator."""
+
+    STATE, SAMPLE, ESTIMATE, STACK, RETURN = range(0x10000, 0x15000, 0x1000)
+
+    def __init__(self, folder, flags):
+        gcc = ["arm-none-eabi-gcc", "-mthumb", "-O2", "-ffreestanding", *flags.split()]
+        run(*gcc, "-c", "step.c", "reset.c", cwd=folder)
+        run(*gcc, "-nostdlib", "-Wl,-Ttext=0,-estep", "step.o", "reset.o", "-lgcc", cwd=folder)
+        run("arm-none-eabi-objcopy", "-O", "binary", "a.out", "a.bin", cwd=folder)
+        self.bytes = int(run("arm-none-eabi-size", "step.o", cwd=folder).split()[6])
+        self._symbols = run("arm-none-eabi-nm", "a.out", cwd=folder)
+        self.core, self._executed = Uc(UC_ARCH_ARM, UC_MODE_THUMB), []
+        self.core.reg_write(arm_const.UC_ARM_REG_C1_C0_2, 0xF << 20)
+        self.core.reg_write(arm_const.UC_ARM_REG_FPEXC, 1 << 30)
+        self.core.mem_map(0, 0x20000)
+        self.core.mem_write(0, (folder / "a.bin").read_bytes())
+        self.core.hook_add(UC_HOOK_CODE, lambda *call: call[-1].append(1), self._executed)
+        self.call("reset")
+
+    def call(self, function, *pointers):
+        """How many instructions it takes."""
+        values = {f"R{i}": pointer for i, pointer in enumerate((self.STATE, *pointers))}
+        for name, value in (values | {"SP": self.STACK, "LR": self.RETURN | 1}).items():
+            self.core.reg_write(getattr(arm_const, f"UC_ARM_REG_{name}"), value)
+        self._executed.clear()
+        entry = int(re.search(rf"(\w+) T {function}\n", self._symbols)[1], 16)
+        self.core.emu_start(entry | 1, self.RETURN)
+        return len(self._executed)
+
+    def step(self, sample):
+        """The instructions taken and x[k+1], for an array [u, y] of the header's type."""
+        self.core.mem_write(self.SAMPLE, sample.tobytes())
+        count = self.call("step", self.SAMPLE, self.SAMPLE + sample.itemsize, self.ESTIMATE)
+        return count, np.frombuffer(self.core.mem_read(self.ESTIMATE, sample.nbytes), sample.dtype)
 
 
-def instructions(code, entry, policy, angle, y):
-    """How many one step takes, from `angle` at rest. Its answer is checked against Observer's."""
-    core, executed, observer = Uc(UC_ARCH_ARM, UC_MODE_THUMB), [], qnnobs.Observer(policy)
-    core.reg_write(arm_const.UC_ARM_REG_C1_C0_2, 0xF << 20)
-    core.reg_write(arm_const.UC_ARM_REG_FPEXC, 1 << 30)
-    core.mem_map(0, 0x10000)
-    core.mem_write(0, code)
-    core.mem_write(0x1000, struct.pack("<f", angle))
-    core.mem_write(0x2000, struct.pack("<2f", 0.1, y))
-    registers = {"R0": 0x1000, "R1": 0x2000, "R2": 0x2004, "R3": 0x3000, "SP": 0x8000, "LR": 0x9001}
-    for name, value in registers.items():
-        core.reg_write(getattr(arm_const, f"UC_ARM_REG_{name}"), value)
-    core.hook_add(UC_HOOK_CODE, lambda *call: call[-1].append(1), executed)
-    core.emu_start(entry | 1, 0x9000)
-    observer.reset([angle, 0])
-    found = struct.unpack("<2f", core.mem_read(0x3000, 8))
-    np.testing.assert_allclose(found, observer.step(0.1, y), rtol=1e-5, atol=1e-6)
-    return len(executed)
-
-
-def on_chips(folder, label, policy, most_instructions, most_bytes=None, most_cycles=None):
+def with_an_fpu(folder, label, policy, most_instructions=None, most_bytes=None):
     print(label)
     (folder / "obs.h").write_text(qnnobs.c_header(policy))
-    for standard in ("gnu99", "c99"):  # the second forbids fused multiply-adds
-        code, entry = cortex_m4f(folder, standard)
-        count = partial(instructions, code, entry, policy)
-        most = max(count(angle, y) for angle in (-3, 0, 1, 3) for y in (0.2, np.nan))
-        others = f"{count(1, np.nan)} if missing, {count(9, 0.2)} past half a turn"
-        row(f"  Cortex-M4F, {standard}: instructions", others, most, at_most=most_instructions)
-        row(f"  Cortex-M4F, {standard}: bytes", "constants included", len(code), at_most=most_bytes)
-    uno(folder, most_cycles)
+    observer = qnnobs.Observer(policy)
+
+    def count(chip, angle, y):
+        chip.call("reset")
+        chip.core.mem_write(chip.STATE, np.float32(angle).tobytes())
+        observer.reset([angle, 0])
+        instructions, x = chip.step(np.float32([0.1, y]))
+        miss = shortest(x - observer.step(0.1, y), policy.model.state_periods)
+        np.testing.assert_allclose(miss, 0, atol=1e-5)
+        return instructions
+
+    # A wrapped angle is anywhere in its range, and fast enough to cross the end of it.
+    edge, readings = (np.pi, (0.2, -20, 20)) if policy.model.wrap else (3, (0.2,))
+    for dialect in ("gnu99", "c99"):  # the second forbids fused multiply-adds
+        chip = Cortex(folder, f"{M4F} -std={dialect}")
+        angles = np.linspace(-edge, edge, 13)
+        most = max(count(chip, angle, y) for angle in angles for y in (*readings, np.nan))
+        others = f"{count(chip, 1, np.nan)} if missing, {count(chip, 9, 0.2)} past half a turn"
+        row(f"  Cortex-M4F, {dialect}: instructions", others, most, at_most=most_instructions)
+        row(f"  Cortex-M4F, {dialect}: bytes", "constants included", chip.bytes, at_most=most_bytes)
 
 
-def uno(folder, bar):
+def without_one(folder, label, policy, kind, bars=(None, None), ranges=None):
+    """Over a log. In fixed point it ends with samples that saturate, and one that is missing."""
+    header, fixed = exported(policy, kind, "obs", ranges)
+    (folder / "obs.h").write_text(header)
     log = pendulum_log(100)
-    (folder / "uno.c").write_text(
-        UNO % ",".join(f"{{{u},{y}}}" for u, y in np.hstack([log.u, log.y]))
-    )
-    run(
-        "avr-gcc",
-        "-mmcu=atmega328p",
-        "-O2",
-        "-std=c99",
-        "uno.c",
-        "step.c",
-        "-lm",
-        "-o",
-        "uno.elf",
-        cwd=folder,
-    )
-    command = ["simavr", "-m", "atmega328p", "-f", "16000000", "uno.elf"]
+    samples = np.hstack([log.u, log.y])
+    if fixed:
+        samples[-21:] = [[1e12, -1e12]] * 10 + [[-1e12, 1e12]] * 10 + [[0, np.nan]]
+        machine, words = Machine(fixed.design), counts_of(fixed.design, samples[:, None])
+        expected = np.array([machine.step(u, y)[1][0] for u, y in zip(*words, strict=True)])
+        samples, unit, slack = np.dstack(words)[:, 0].astype(f"int{fixed.design.bits}"), 1, 0
+    else:
+        observer = qnnobs.Observer(policy)
+        expected = np.array([observer.step(u, y) for u, y in samples])
+        samples, unit, slack = np.float32(samples), 10_000, 2e-4
+    print(f"{label}, in {fixed.design.bits}-bit fixed point" if fixed else f"{label}, in float")
+
+    chip = Cortex(folder, f"{M0} -std=c99")
+    counts, found = zip(*map(chip.step, samples), strict=True)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=slack)
+    figure = f"median {np.median(counts):.0f}; {chip.bytes} bytes"
+    row("  Cortex-M0+: most instructions", figure, max(counts), at_most=bars[0])
+    for level in ("-O2", "-Os")[: 1 + bool(fixed)]:  # the Arduino IDE uses the second
+        cycles, rates = uno(folder, samples, unit, level)
+        np.testing.assert_allclose(rates / unit, expected[:, 1], rtol=0, atol=slack)
+        figure = f"median {np.median(cycles):.0f} of {len(cycles)} steps"
+        row(f"  Arduino Uno, {level}: most cycles", figure, max(cycles), at_most=bars[1])
+
+
+def uno(folder, samples, unit, level):
+    """Each step's cycles, and its second state times `unit`."""
+    (folder / "uno.c").write_text(UNO % (",".join(f"{{{u},{y}}}" for u, y in samples), unit))
+    run("avr-gcc", "-mmcu=atmega328p", level, "-std=c99", "uno.c", "step.c", "-lm", cwd=folder)
+    command = ["simavr", "-m", "atmega328p", "-f", "16000000", "a.out"]
     printed = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=60)
-    cycles = [int(count) for count in re.findall(r"(\d+)\.", printed.stderr + printed.stdout)]
-    row(
-        "  Arduino Uno: most cycles",
-        f"median {np.median(cycles):.0f} of {len(cycles)} steps",
-        max(cycles),
-        at_most=bar,
-    )
+    return np.array(re.findall(r"(-?\d+)\.", printed.stderr), int).reshape(-1, 2).T
 
 
 def main():
@@ -125,10 +165,17 @@ def main():
         print(f"Skipped: {', '.join(absent)} not installed.")
         return
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        folder, pendulum, wrap = Path(name), pendulum_policy(), {"angle": "2*pi"}
         (folder / "step.c").write_text(STEP)
-        on_chips(folder, "Matrices, window 2", pendulum_policy(), 55, 320, 4500)
+        (folder / "reset.c").write_text(RESET)
+        label = "Matrices, window 2"
+        with_an_fpu(folder, label, pendulum, 55, 320)
         for window in (1, 2):
-            on_chips(folder, f"Equations at 100 Hz, window {window}", swing_policy(window), 100)
-        guarded = swing_policy(1, wrap={"angle": "2*pi"}, gate=Gate([1.0], 3))
-        on_chips(folder, "Equations, window 1, wrapped and gated", guarded, None)
+            with_an_fpu(folder, f"Equations at 100 Hz, window {window}", swing_policy(window), 100)
+        with_an_fpu(folder, "Equations, window 1, wrapped", swing_policy(1, wrap), 100)
+        with_an_fpu(folder, "The same, gated", swing_policy(1, wrap, Gate([1.0], 3)))
+
+        without_one(folder, label, pendulum, "float", (None, 4500))
+        without_one(folder, label, pendulum, "fixed", (300, 1500))
+        without_one(folder, label, pendulum, "fixed", ranges={pendulum.model.outputs[0]: 1000})
+        without_one(folder, "Equations, window 1, wrapped", swing_policy(1, wrap), "float")

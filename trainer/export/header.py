@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,42 +16,70 @@ from qnnobs.runtime.policy import Policy
 from qnnobs.runtime.program import Program
 from qnnobs.runtime.templating import render
 from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
+from qnnobs.trainer.export.fixed.choice import Choice, choose
+from qnnobs.trainer.export.fixed.spelling import fixed_header
+from qnnobs.trainer.export.opening import TEMPLATES, opening
 from qnnobs.trainer.export.precision import check_float
 from qnnobs.trainer.replay.gains import trimmed
 
-_TEMPLATES = Path(__file__).parent / "templates"
+
+class Export(NamedTuple):
+    text: str
+    fixed: Choice | None
 
 
-def c_header(policy: Policy, *, type: str = "float", prefix: str = "obs") -> str:
+def c_header(
+    policy: Policy,
+    *,
+    type: str = "float",
+    prefix: str = "obs",
+    ranges: Mapping[str, float] | None = None,
+) -> str:
     """The text of a C99 and C++11 header that computes what Observer does.
 
     Args:
-        type: "float" or "double".
+        type: "float", "double", or "fixed" for integers alone.
         prefix: begins every name, as in obs_state, obs_reset and obs_step.
+        ranges: for fixed point, the largest size of inputs, outputs or states, by name. The
+            others' come from the training record.
 
     Raises:
         InputError: the prefix is no C name, or rounding to float would make the observer unstable
-            or let it drift by over 1 %. Lesser losses are warned of.
+            or let it drift by over 1 %. Lesser losses are warned of. In fixed point: the policy has
+            equations, a range is wrong or lacking, or no width is stable and fine enough.
     """
-    if type not in ("float", "double"):
-        raise InputError(f"unknown type {type!r}. Use float or double")
+    return exported(policy, type, prefix, ranges).text
+
+
+def exported(policy: Policy, type: str, prefix: str, ranges: Mapping[str, float] | None) -> Export:
+    """`c_header`, with the words that were chosen for it."""
+    if type not in ("float", "double", "fixed"):
+        raise InputError(f"unknown type {type!r}. Use float, double or fixed")
+    if ranges and type != "fixed":
+        raise InputError("only fixed point takes ranges. Add --type fixed, or leave them out")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", prefix) or len(prefix) > 40:
         raise InputError(
             f"the prefix {prefix!r} is not a C name. Use up to 40 letters, digits and single "
             "underscores, beginning with a letter"
         )
+    if type == "fixed":
+        choice = choose(policy, ranges)
+        return Export(fixed_header(choice, prefix), choice)
     if type == "float":
         check_float(policy)
+    return Export(_floating_header(policy, type, prefix), None)
+
+
+def _floating_header(policy: Policy, type: str, prefix: str) -> str:
     model, code = policy.model, Arithmetic(type, prefix)
     search = prior.search_for(model, policy.prior)
-    values = {
+    values: dict[str, Any] = {
         "obs": prefix,
         "real": f"{prefix}_real",
         "type": type,
         "hash": policy.hash,
         "code": code,
         "model": model,
-        **_description(model),
         **_errors(policy, search.sensor, code),
         **_corrections(policy, code),
         **_prediction(model, code),
@@ -60,40 +87,10 @@ def c_header(policy: Policy, *, type: str = "float", prefix: str = "obs") -> str
         "gate": _gate(policy, code),
     }
     values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is spelt
+    values["opening"] = opening(policy, prefix, values["window"])
     for part in ("numbers", "recursion", "start"):
-        values[part] = render(_TEMPLATES / f"{part}.h.jinja", **values).strip()
-    return render(_TEMPLATES / "observer.h.jinja", **values)
-
-
-def _description(model: Model) -> dict[str, Any]:
-    """Users' own words, for the opening comment."""
-    periods = dict(zip(model.states, model.state_periods, strict=True))
-    periods |= {n: p for n, p in zip(model.outputs, model.output_periods, strict=True) if p}
-    formulas = [*model.derivatives.values(), *model.measurements.values(), *model.signals.values()]
-    tables: dict[str, Mapping[str, object]] = {
-        "The equations": {f"d {name} / dt": rate for name, rate in model.derivatives.items()}
-        | model.measurements,
-        "Work out these signals yourself, and pass the results": {
-            name: formula
-            for name, formula in model.signals.items()
-            if name in model.inputs + model.outputs
-        },
-        "With": model.parameters | model.constants if formulas else {},
-        "These wrap, with the period": {name: float(p) for name, p in periods.items() if p},
-    }
-    return {
-        "names": {
-            letter: [_harmless(name) for name in names]
-            for letter, names in zip(
-                "uyx", (model.inputs, model.outputs, model.states), strict=True
-            )
-        },
-        "tables": {
-            title: [_harmless(f"{name} = {_spaced(value)}") for name, value in table.items()]
-            for title, table in tables.items()
-            if table
-        },
-    }
+        values[part] = render(TEMPLATES / f"{part}.h.jinja", **values).strip()
+    return render(TEMPLATES / "observer.h.jinja", **values)
 
 
 def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[str, Any]:
@@ -184,14 +181,3 @@ def _gate(policy: Policy, code: Arithmetic) -> dict[str, Any] | None:
         "opening": code.literal(OPENING),
         "closing": code.literal(closing_rate(policy.spectral_radius)),
     }
-
-
-def _spaced(formula: object) -> str:
-    """On one line, and with no star beside a slash or another star."""
-    return " ".join(str(formula).replace("**", "^").replace("*", " * ").split())
-
-
-def _harmless(text: str) -> str:
-    """Text that cannot end a comment, continue a line or form a trigraph."""
-    risky = r"[^ -~]|[?\\]|(?<! )\*|\*(?! )"
-    return re.sub(risky, lambda found: f"<U+{ord(found[0]):04X}>", text)

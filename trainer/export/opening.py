@@ -1,0 +1,59 @@
+"""The comment that opens a header: the recursion, and the signals in the user's own words."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qnnobs.runtime.model import Model
+from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.templating import render
+
+TEMPLATES = Path(__file__).parent / "templates"
+
+
+def opening(policy: Policy, prefix: str, window: int) -> str:
+    """The comment's first part. It is left open."""
+    values = {"obs": prefix, "hash": policy.hash, "model": policy.model, "window": window}
+    return render(TEMPLATES / "opening.h.jinja", **values, **_description(policy.model)).strip()
+
+
+def _description(model: Model) -> dict[str, Any]:
+    periods = dict(zip(model.states, model.state_periods, strict=True))
+    periods |= {n: p for n, p in zip(model.outputs, model.output_periods, strict=True) if p}
+    formulas = [*model.derivatives.values(), *model.measurements.values(), *model.signals.values()]
+    tables: dict[str, Mapping[str, object]] = {
+        "The equations": {f"d {name} / dt": rate for name, rate in model.derivatives.items()}
+        | model.measurements,
+        "Work out these signals yourself, and pass the results": {
+            name: formula
+            for name, formula in model.signals.items()
+            if name in model.inputs + model.outputs
+        },
+        "With": model.parameters | model.constants if formulas else {},
+        "These wrap, with the period": {name: float(p) for name, p in periods.items() if p},
+    }
+    return {
+        "names": {
+            letter: [_harmless(name) for name in names]
+            for letter, names in zip(
+                "uyx", (model.inputs, model.outputs, model.states), strict=True
+            )
+        },
+        "tables": {
+            title: [_harmless(f"{name} = {_spaced(value)}") for name, value in table.items()]
+            for title, table in tables.items()
+            if table
+        },
+    }
+
+
+def _spaced(formula: object) -> str:
+    """On one line, and with no star beside a slash or another star."""
+    return " ".join(str(formula).replace("**", "^").replace("*", " * ").split())
+
+
+def _harmless(text: str) -> str:
+    """Text that cannot end a comment, continue a line or form a trigraph."""
+    risky = r"[^ -~]|[?\\]|(?<! )\*|\*(?! )"
+    return re.sub(risky, lambda found: f"<U+{ord(found[0]):04X}>", text)
