@@ -6,10 +6,10 @@ import numpy as np
 
 from qnnobs.runtime.errors import located
 from qnnobs.runtime.files import FilePath
-from qnnobs.trainer.logs import clock, pace, timeline
-from qnnobs.trainer.logs.clock import Clock
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.table import Table
+from qnnobs.trainer.logs.time import behaviour, clock, pace, timeline
+from qnnobs.trainer.logs.time.clock import Clock
 
 
 def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def _signals(table: Table, time: Clock | None) -> list[int]:
     own = [i for i in own if i != owners[0].column and filled[:, i].any()]
     # Where rows are parts of samples, what is on all of them only numbers or names them.
     sparse = [i for i in own if not filled[:, i].all()]
-    return own if clock.advances(table.values[:, time.column]) else sparse or own
+    return own if behaviour.advances(table.values[:, time.column]) else sparse or own
 
 
 def _column(table: Table, i: int) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import BinaryIO
 
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.files import FilePath
-from qnnobs.trainer.logs import textfile
 from qnnobs.trainer.logs.table import Table, check_bytes
+from qnnobs.trainer.logs.text import textfile
 
 _START = 1 << 16  # bytes
 _EXPORT = "Export the signals as CSV"
@@ -67,7 +67,7 @@ def _read(file: BinaryIO, start: bytes, path: str) -> Table:
     if _is_binary(text):
         raise InputError(f"this is a binary file of an unknown kind, and not text. {_EXPORT}")
     if opening := re.match(_JSON, text):
-        from qnnobs.trainer.logs import jsonfile
+        from qnnobs.trainer.logs.containers import jsonfile
 
         check_bytes(os.fstat(file.fileno()).st_size)
         data = file.read()
@@ -81,7 +81,7 @@ def _read(file: BinaryIO, start: bytes, path: str) -> Table:
 def _read_binary(file: BinaryIO, start: bytes, path: str) -> Table:
     import zipfile  # these imports would slow every text log's start-up
 
-    from qnnobs.trainer.logs import arrayfile, workbook
+    from qnnobs.trainer.logs.containers import arrayfile, workbook
 
     if start.startswith(_ZIP):
         names = {name.casefold() for name in zipfile.ZipFile(file).namelist()}

@@ -12,11 +12,12 @@ from qnnobs.runtime.errors import InputError, located, warn
 from qnnobs.runtime.files import FilePath
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.sources import Source
-from qnnobs.trainer.logs import clock, gridding, matching, pace, timeline
+from qnnobs.trainer.logs import matching
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.log import Log, Samples, from_arrays, hold_inputs
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.timeline import Timeline
+from qnnobs.trainer.logs.time import clock, gridding, pace, timeline
+from qnnobs.trainer.logs.time.timeline import Timeline
 
 Logs = FilePath | Log | Iterable[FilePath | Log]
 References = Literal["required", "optional", "unused"]

@@ -12,10 +12,10 @@ from qnnobs.runtime import columns, sources
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.sources import Source
-from qnnobs.trainer.logs import clock, pace
-from qnnobs.trainer.logs.clock import Clock
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.timeline import Timeline
+from qnnobs.trainer.logs.time import behaviour, clock, pace
+from qnnobs.trainer.logs.time.clock import Clock
+from qnnobs.trainer.logs.time.timeline import Timeline
 
 
 class Match(NamedTuple):
@@ -113,12 +113,12 @@ def _check_positions(
             )
     remedy, listed = "Add a header, or give positions under [columns]", ", ".join(signals)
     opening = table.label(table.lead)
-    if first is None and clock.is_steady(table.values[:, table.lead]):
+    if first is None and behaviour.is_steady(table.values[:, table.lead]):
         raise InputError(
             f"{opening} looks like the time, which leaves too few for {listed}. {remedy}"
         )
     blank = first is None or (first not in table.text and np.isnan(table.values[:, first]).all())
-    timed = time and (time.column == first or clock.may_be_time(table.values[:, table.lead]))
+    timed = time and (time.column == first or behaviour.may_be_time(table.values[:, table.lead]))
     if not (blank or timed or time_unit == clock.IGNORE_TIME):
         raise InputError(
             f"there is no header and {opening} is no clock, so it is unclear which of the "

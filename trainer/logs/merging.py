@@ -13,13 +13,13 @@ from qnnobs.runtime import columns
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError, located, warn
 from qnnobs.runtime.files import FilePath
-from qnnobs.trainer.logs import clock, pace, stamps, timeline
-from qnnobs.trainer.logs.alignment import Alignment, align
-from qnnobs.trainer.logs.clock import Clock
 from qnnobs.trainer.logs.formats import read_table
-from qnnobs.trainer.logs.gridding import interpolated
 from qnnobs.trainer.logs.table import Indices, Table, check_size
-from qnnobs.trainer.logs.timing import Timing, median_step, nearest
+from qnnobs.trainer.logs.time import behaviour, clock, pace, stamps, timeline
+from qnnobs.trainer.logs.time.alignment import Alignment, align
+from qnnobs.trainer.logs.time.clock import Clock
+from qnnobs.trainer.logs.time.gridding import interpolated
+from qnnobs.trainer.logs.time.timing import Timing, median_step, nearest
 
 
 class Signal(NamedTuple):
@@ -184,7 +184,7 @@ def _signal(table: Table, column: int, time: Clock, rows: Indices, timing: Timin
         start = next(t for t in table.values[rows, time.column] if t == t)
         dated = table.stamps[time.column] == math.inf
         seconds = seconds + start + dated * stamps.EPOCH.timestamp()
-    occasional = len(rows) * 10 < len(table.values) and not clock.is_steady(seconds)  # events
+    occasional = len(rows) * 10 < len(table.values) and not behaviour.is_steady(seconds)  # events
     step = max(median_step(seconds), timing.dt or 0)
     return Signal(
         name, seconds, table.values[rows[timing.rows], column], 1.75 * step * (not occasional)

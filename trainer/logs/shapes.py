@@ -10,9 +10,9 @@ import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.columns import fitting, folded
-from qnnobs.trainer.logs import clock
-from qnnobs.trainer.logs.stamps import stamp
 from qnnobs.trainer.logs.table import TEXT, Table, check_size
+from qnnobs.trainer.logs.time import behaviour, clock
+from qnnobs.trainer.logs.time.stamps import stamp
 
 T = TypeVar("T")
 _VALUE_NAMES = ("value", "val", "reading", "data")
@@ -57,7 +57,7 @@ def _come_in_turns(table: Table, codes: Array, time: int | None) -> bool:
     if time is None:
         return False
     times = table.values[:, time]
-    return not clock.is_steady(times) and clock.is_steady(times[_commonest(codes)])
+    return not behaviour.is_steady(times) and behaviour.is_steady(times[_commonest(codes)])
 
 
 def with_whole_seconds(table: Table) -> Table:

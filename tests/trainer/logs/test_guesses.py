@@ -101,6 +101,22 @@ def test_a_time_on_an_occasional_line_is_not_the_samples(tmp_path):
     assert_is_the_log(read(tmp_path, filled_in("", "torque:{u},gyro:{y}?", extra)))
 
 
+@pytest.mark.parametrize(
+    ("header", "row", "cells"),
+    [
+        ("torque,gyro,gps_time", "{u},{y},?", [k / 10 if k % 6 == 0 else "" for k in K]),
+        ("torque,gyro,age", "{u},{y},?", [f"{k % 7}s" for k in K]),
+    ],
+)
+def test_a_time_that_is_another_things_is_not_the_samples(tmp_path, header, row, cells):
+    assert_is_the_log(read(tmp_path, filled_in(header, row, cells)))
+
+
+def test_a_duration_in_a_log_with_no_header_heads_no_columns(tmp_path):
+    text = filled_in("", "{t},{u},?ms,{y}", 3 * K)
+    assert_is_the_log(read(tmp_path, text, columns={"torque": 2, "gyro": 4}))
+
+
 def test_the_same_time_in_another_unit_heads_no_columns(tmp_path):
     assert_is_the_log(read(tmp_path, csv("Time,torque,Time,gyro", "{t},{u},{ms},{y}")))
 

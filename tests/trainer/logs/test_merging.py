@@ -8,7 +8,7 @@ from scipy.signal import butter, lfilter
 
 import qnnobs
 from qnnobs import InputError
-from qnnobs.trainer.logs.alignment import align
+from qnnobs.trainer.logs.time.alignment import align
 from tests.support import pendulum, rms, swing
 
 

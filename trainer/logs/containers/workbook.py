@@ -6,8 +6,11 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import apart, clock, shapes, textfile
+from qnnobs.trainer.logs import shapes
+from qnnobs.trainer.logs.containers import apart
 from qnnobs.trainer.logs.table import Table, check_bytes, check_size
+from qnnobs.trainer.logs.text import textfile
+from qnnobs.trainer.logs.time import clock
 
 
 def read(path: str) -> Table:

@@ -8,9 +8,9 @@ from scipy.signal import fftconvolve
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs.gridding import interpolated
 from qnnobs.trainer.logs.table import check_size
-from qnnobs.trainer.logs.timing import median_step
+from qnnobs.trainer.logs.time.gridding import interpolated
+from qnnobs.trainer.logs.time.timing import median_step
 
 _SMOOTHING = (1, 3, 9)  # standard deviations, in steps of the slower signal
 _RELATIONS = ((0, 0), (0, 1), (1, 0))  # how often each signal is differentiated

@@ -5,15 +5,14 @@ A remedy is offered only where the times themselves show that it gives the right
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import DT_TOLERANCE
-from qnnobs.trainer.logs import clock
-from qnnobs.trainer.logs.clock import TIME_UNITS, Clock, nearest_unit
-from qnnobs.trainer.logs.gridding import can_resample
 from qnnobs.trainer.logs.table import TEXT, TORN, Table
-from qnnobs.trainer.logs.timeline import Timeline, untimed_rows
-from qnnobs.trainer.logs.timing import Timing, analyse, median_step
+from qnnobs.trainer.logs.time import behaviour, clock
+from qnnobs.trainer.logs.time.clock import TIME_UNITS, Clock, nearest_unit
+from qnnobs.trainer.logs.time.gridding import can_resample
+from qnnobs.trainer.logs.time.timeline import Timeline, untimed_rows
+from qnnobs.trainer.logs.time.timing import Timing, analyse, median_step
 
 _MAX_SHARE_DROPPED = 0.2
 _FREE_TEXT_LINES = 100  # of boot text or titles, above the data
@@ -74,7 +73,8 @@ def check(line: Timeline, timing: Timing, dt: float, resample: bool) -> None:
         known = f"if the rows are known to be {dt:g} s apart, pass --time-unit none"
         remedies = [_other_clock(line, dt), _ways(own, dt), known]
     else:
-        fits = agrees(own * TIME_UNITS[nearest_unit(own, dt)], dt) and own != 1
+        counter = behaviour.counts_rows(line.table.values[:, time.column])
+        fits = not counter and agrees(own * TIME_UNITS[nearest_unit(own, dt)], dt)
         remedies = ["" if fits else _other_clock(line, dt), *_units(line, time, timing, dt)]
     if any("set dt" in text for text in remedies):
         remedies.append("discrete matrices must be worked out again for a new dt")
@@ -110,7 +110,7 @@ def _units(line: Timeline, time: Clock, timing: Timing, dt: float) -> list[str]:
         return [other if mislabelled else _ways(own, dt)]
 
     remedies = []
-    if clock.counts_rows(line.table.values[:, time.column]):
+    if behaviour.counts_rows(line.table.values[:, time.column]):
         whole = timing.steps.max() == 1 and len(timing.starts) == 1 and line.late is None
         whole = whole and not len(timing.duplicates)
         option = "none" if whole else f"{dt:g}"
@@ -133,13 +133,16 @@ def _units(line: Timeline, time: Clock, timing: Timing, dt: float) -> list[str]:
 
 def _other_clock(line: Timeline, dt: float) -> str:
     """The remedy, if another column keeps the model's pace."""
+    restarts = behaviour.falls(line.table.values[:, line.time.column]) if line.time else 0
     for column in line.spare:
         other, values = clock.of(line.table, column), line.table.values[:, column]
-        if column >= line.table.width or not clock.advances(values) or clock.counts_rows(values):
-            continue
-        if _falls(values) > 1 + (
-            _falls(line.table.values[:, line.time.column]) if line.time else 0
+        if (
+            column >= line.table.width
+            or not behaviour.advances(values)
+            or behaviour.counts_rows(values)
         ):
+            continue
+        if behaviour.falls(values) > restarts + 1:
             continue  # the fraction of a second, say
         step = median_step(values)
         unit = nearest_unit(step, dt)
@@ -150,10 +153,6 @@ def _other_clock(line: Timeline, dt: float) -> str:
                 f"[columns]{option}"
             )
     return ""
-
-
-def _falls(values: Array) -> int:
-    return int(np.count_nonzero(np.diff(values[np.isfinite(values)]) < 0))
 
 
 def is_too_many(dropped: int, total: int) -> bool:

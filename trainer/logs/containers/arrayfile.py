@@ -11,9 +11,11 @@ import numpy as np
 from qnnobs.runtime.columns import split_unit
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import MAX_LOG_VALUES
-from qnnobs.trainer.logs import clock, matfile, shapes
-from qnnobs.trainer.logs.structures import Variable, flattened
+from qnnobs.trainer.logs import shapes
+from qnnobs.trainer.logs.containers import matfile
+from qnnobs.trainer.logs.containers.structures import Variable, flattened
 from qnnobs.trainer.logs.table import Table, Tally, check_bytes, check_size
+from qnnobs.trainer.logs.time import behaviour, clock
 
 _OTHER_LENGTH = "variable(s) of another length"
 
@@ -110,7 +112,7 @@ def _times(arrays: list[Variable]) -> list[Variable]:
         for v in arrays
         if v.value.ndim == 1
         and clock.names_a_time(v.name, v.unit or split_unit(v.name)[1])
-        and clock.advances(v.value[:5000].astype(np.float64))
+        and behaviour.advances(v.value[:5000].astype(np.float64))
     ]
 
 

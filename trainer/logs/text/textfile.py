@@ -12,9 +12,9 @@ from typing import BinaryIO
 from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import MAX_LINE_LENGTH
-from qnnobs.trainer.logs.layout import sniff
-from qnnobs.trainer.logs.rows import RowReader
 from qnnobs.trainer.logs.table import Table
+from qnnobs.trainer.logs.text.layout import sniff
+from qnnobs.trainer.logs.text.rows import RowReader
 
 _CHUNK = 1 << 19  # characters
 _LABVIEW_OPENERS = ("Channels\t", "Channels,", "Notes\t", "Notes,")

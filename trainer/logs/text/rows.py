@@ -13,10 +13,11 @@ from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.columns import find_time, split_unit
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import header, prefixes, settings, shapes
-from qnnobs.trainer.logs.layout import Layout, is_comment
-from qnnobs.trainer.logs.stamps import stamp
+from qnnobs.trainer.logs import shapes
 from qnnobs.trainer.logs.table import TEXT, TORN, Table, check_size
+from qnnobs.trainer.logs.text import header, prefixes, settings
+from qnnobs.trainer.logs.text.layout import Layout, is_comment
+from qnnobs.trainer.logs.time.stamps import stamp
 
 _STRETCH = 4096  # lines given to NumPy at once; one bad line sends only these the slow way
 _HEADER_SEARCH = 2000  # lines

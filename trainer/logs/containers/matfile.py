@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, BinaryIO
 
-from qnnobs.trainer.logs import apart, matobjects
+from qnnobs.trainer.logs.containers import apart, matobjects
 from qnnobs.trainer.logs.table import check_bytes, check_size
 
 _MATRIX, _COMPRESSED = 14, 15

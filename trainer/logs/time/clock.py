@@ -12,11 +12,12 @@ from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.columns import find_time, is_unit, seconds_per, stated_time_scale
 from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.timing import Timing, analyse, median_step
+from qnnobs.trainer.logs.time import behaviour
+from qnnobs.trainer.logs.time.behaviour import PROBE
+from qnnobs.trainer.logs.time.timing import Timing, analyse
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 IGNORE_TIME = "none"
-_PROBE = 5000  # rows that show how a column behaves
 _FASTEST = 9e-5  # s; a column in microseconds that rises by less is a setting being swept
 _TIME_WORDS = r"time|stamp|elapsed|clock|millis|micros|zeit|temps|tiempo|tijd"
 _HINTS = r"^(?:ticks?|ts)$"  # which an encoder or a temperature may be called too
@@ -24,8 +25,6 @@ _OTHER_WORDS = (
     r"dist|pos|angle|theta|odo|enc|count|index|frame|packet|sample|seq|step|ramp|freq|setp|temp"
     r"|^(?:id|ref|revs?)$"
 )
-# The leading digits of the steps, and of the rates, that people choose.
-_ROUND = np.array([1, 1.2, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
 class Clock(NamedTuple):
@@ -44,28 +43,6 @@ def unit_scale(time_unit: str | None) -> float | None:
     raise InputError(
         f"unknown time unit {time_unit!r}. Use s, ms, us, ns, none or the seconds in one count"
     )
-
-
-def advances(values: Array) -> bool:
-    """Whether most steps are forwards."""
-    steps = np.diff(values[np.isfinite(values)])
-    return bool(np.count_nonzero(steps > 0) > max(2, 0.8 * len(steps)))
-
-
-def is_steady(values: Array) -> bool:
-    """Whether a column nearly always rises, by nearly the same step, early and late."""
-    steps = np.diff(values[np.isfinite(values)])
-    rising = steps[steps > 0]
-    if not len(rising) > max(2, 0.9 * len(steps)):
-        return False
-    low, high = np.sort(rising)[[len(rising) // 4, len(rising) * 3 // 4]]
-    early, late = (half.clip(low, high).mean() for half in np.array_split(rising, 2))
-    return bool(high < 1.5 * low and abs(early / late - 1) < 0.1)
-
-
-def counts_rows(values: Array) -> bool:
-    known = values[np.isfinite(values)][:_PROBE]
-    return advances(known) and median_step(known) == 1 and not (known % 1).any()
 
 
 def _words(name: str) -> list[str]:
@@ -99,7 +76,7 @@ def _scale(table: Table, column: int) -> float | None:
 
 def _probes(table: Table) -> tuple[Array, Array]:
     """The first rows; and of them, those of one signal, in case each has rows of its own."""
-    first = table.values[:_PROBE]
+    first = table.values[:PROBE]
     filled = ~np.isnan(first)
     counts = filled.sum(axis=0)
     sparse = np.where(counts < 0.8 * len(first), counts, 0)
@@ -113,8 +90,8 @@ def candidates(table: Table, taken: Collection[int] = ()) -> list[Clock]:
         scale, named = _scale(table, i), find_time([name], [unit]) is not None
         if i in taken or not (scale or names_a_time(name, unit)):
             continue
-        counter = not (scale or named) and counts_rows(probes[0][:, i])
-        if any(advances(probe[:, i]) for probe in probes) and not counter:
+        counter = not (scale or named) and behaviour.counts_rows(probes[0][:, i])
+        if any(behaviour.advances(probe[:, i]) for probe in probes) and not counter:
             found.append(Clock(i, scale, bool(named or scale)))
     return found
 
@@ -126,7 +103,7 @@ def lookalikes(table: Table, taken: Collection[int] = ()) -> list[int]:
         i
         for i, unit in enumerate(table.units)
         if i not in taken and (_scale(table, i) or not is_unit(unit))
-        if any(is_steady(probe[:, i]) for probe in probes)
+        if any(behaviour.is_steady(probe[:, i]) for probe in probes)
     ]
 
 
@@ -153,15 +130,13 @@ def find(
     `taken` are the columns of signals. Of them, only `named` can be the time as well. A column
     that could be something else must also have a clock's pace, unless the user gave a `time_unit`.
     """
-    if table.partial:  # a time on an occasional line is that line's, and not the samples'
-        counts = table.filled()[:, : table.width].sum(axis=0)
-        occasional = np.flatnonzero(counts * 4 < counts.max())
-        taken, named = {*taken, *occasional.tolist()}, None if named in occasional else named
     if named is None:
         named = find_time(table.names, table.units, taken)
-    first = table.values[:_PROBE]
+    if named is not None and table.partial and _is_occasional(table, named):
+        taken, named = {*taken, named}, None
+    first = table.values[:PROBE]
     opening = 0 if 0 in table.stamps else table.lead
-    if not any(table.names) and opening not in taken and may_be_time(first[:, opening]):
+    if not any(table.names) and opening not in taken and behaviour.may_be_time(first[:, opening]):
         named = opening
 
     def is_credible(time: Clock) -> bool:
@@ -169,7 +144,7 @@ def find(
 
     labelled = list(filter(is_credible, candidates(table, set(taken) - {named})))
     if named is not None:
-        rises = any(advances(probe[:, named]) for probe in _probes(table))
+        rises = any(behaviour.advances(probe[:, named]) for probe in _probes(table))
         absent = named not in table.text and np.isnan(table.values[:, named]).all()
         if rises or not (labelled or absent):
             return of(table, named)
@@ -180,7 +155,7 @@ def find(
             return of(table, i)
     # Loggers write the time first, or after a count of the rows or some settings.
     for i, values in enumerate(first.T):
-        if np.isnan(values).mean() > 0.5 or counts_rows(values):
+        if np.isnan(values).mean() > 0.5 or behaviour.counts_rows(values):
             continue
         fits = i in lookalikes(table, taken) and not _has(_OTHER_WORDS, table.names[i])
         time = Clock(i, None, not any(table.names))
@@ -191,24 +166,32 @@ def find(
 def _is_credible(table: Table, time: Clock, dt: float | None) -> bool:
     """Whether a rising column is the time, and not an encoder's count or a swept pulse width."""
     name, unit = table.names[time.column], table.units[time.column]
-    if time.column in table.stamps or find_time([name], [unit]) is not None:
+    if table.stamps.get(time.column) or time.column >= table.width:
         return True
-    steps = [_mean_step(p[:, time.column]) for p in _probes(table) if advances(p[:, time.column])]
+    if find_time([name], [unit]) is not None:
+        return True
+    probes = [probe[:, time.column] for probe in _probes(table)]
+    steps = [
+        behaviour.mean_step(x)
+        for x in probes
+        if behaviour.advances(x) and behaviour.falls(x) < 2 + 0.06 * len(x)
+    ]
+    if not steps or (time.column > 0 and _is_occasional(table, time.column)):
+        return False
     if table.dt and not time.scale:  # what the file states counts for more than a guess
         return any(_is_near(step, table.dt, 1.02) for step in steps)
     if _has(_TIME_WORDS, name) or (time.scale and time.column == 0):
         return True
     if time.scale:
-        return max(steps, default=0) * time.scale > min(_FASTEST, (dt or math.inf) / 2)
-    return any(_is_round(step) or (dt and _is_near(step, dt, 1.1)) for step in steps)
+        return max(steps) * time.scale > min(_FASTEST, (dt or math.inf) / 2)
+    return any(behaviour.is_round(step) or (dt and _is_near(step, dt, 1.1)) for step in steps)
 
 
-def _mean_step(values: Array) -> float:
-    """The mean of the steps that are no gap and no restart."""
-    values = values[np.abs(values) < 1e30]
-    steps, usual = np.diff(values), median_step(values)
-    steps = steps[(steps > usual / 2) & (steps < 1.5 * usual)]
-    return float(steps.mean()) if len(steps) else usual
+def _is_occasional(table: Table, column: int) -> bool:
+    """Whether few samples have the column, as with a status line's time, or a GPS fix's."""
+    filled = ~np.isnan(table.values[:PROBE, : table.width])
+    counts = filled[: len(filled) - filled[::-1, column].argmax()].sum(axis=0)
+    return bool(counts[column] * 4 < counts.max())
 
 
 def nearest_unit(step: float, dt: float) -> str:
@@ -218,21 +201,6 @@ def nearest_unit(step: float, dt: float) -> str:
 
 def _is_near(step: float, dt: float, factor: float) -> bool:
     return 1 / factor <= step * TIME_UNITS[nearest_unit(step, dt)] / dt <= factor
-
-
-def _is_round(step: float) -> bool:
-    digits = 10 ** (np.array([[1], [-1]]) * np.log10(step) % 1)
-    return bool((np.abs(digits / _ROUND - 1) < 0.005).any())
-
-
-def may_be_time(values: Array) -> bool:
-    """Whether the first column of a log with no header seldom falls, as even a poor clock does."""
-    values = values[:_PROBE]
-    steps = np.diff(values[np.isfinite(values)])
-    if len(steps) < 0.5 * (len(values) - 1) or np.isnan(values).all():
-        return False
-    falls, rises = int(np.sum(steps < 0)), int(np.sum(steps > 0))
-    return rises >= max(min(len(steps), 1) + (len(steps) > 5), 4 * falls - 3)
 
 
 def timing_of(table: Table, time: Clock, dt: float | None = None) -> Timing:

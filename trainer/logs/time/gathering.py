@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.trainer.logs.clock import is_steady
 from qnnobs.trainer.logs.table import Indices, Table
-from qnnobs.trainer.logs.timing import median_step, nearest, unwrapped
+from qnnobs.trainer.logs.time.behaviour import is_steady
+from qnnobs.trainer.logs.time.timing import median_step, nearest, unwrapped
 
 
 def by_order(table: Table, time: int | None) -> Table:

@@ -8,10 +8,10 @@ import numpy as np
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import clock, gathering
-from qnnobs.trainer.logs.clock import Clock
 from qnnobs.trainer.logs.table import Indices, Table, check_size
-from qnnobs.trainer.logs.timing import Timing, median_step
+from qnnobs.trainer.logs.time import behaviour, clock, gathering
+from qnnobs.trainer.logs.time.clock import Clock
+from qnnobs.trainer.logs.time.timing import Timing, median_step
 
 _RUN_MARKS = r"^[^:]*: |(?<=[ _])[A-Z]\b|[\W\d_]"  # "Trial 3: ", " B" and " #4"
 
@@ -46,7 +46,7 @@ def arrange(
     table = in_whole_samples(table, time)
     if time is None:
         spare = clock.lookalikes(table, taken)
-        spare = [i for i in spare if not (table.dt and clock.counts_rows(table.values[:, i]))]
+        spare = [i for i in spare if not (table.dt and behaviour.counts_rows(table.values[:, i]))]
         table.notes += _unused(table, spare)
         table.notes += [
             f"{table.label(i)} is not used as the time, since {text!r:.60} cannot be read as one"
@@ -67,7 +67,7 @@ def arrange(
 
     time = next(iter(blocks))
     times = table.values[:, time.column]
-    if len(heads) > 1 or (sole and np.isnan(times[-1]) and clock.advances(times)):
+    if len(heads) > 1 or (sole and np.isnan(times[-1]) and behaviour.advances(times)):
         table = _stacked(table, blocks)
     if time.column in table.text or not pacing:
         return Timeline(table, time, None, spare)
@@ -125,7 +125,7 @@ def _is_twin(table: Table, time: Clock, other: Clock) -> bool:
     starts, ends_at = np.nanmin(times, 0), np.nanmax(times, 0)
     spans = (ends_at - starts) * [c.scale or 1.0 for c in (time, other)]
     alike = spans.max() < 100 * spans.min()  # or else it is the same time in another unit
-    return len(stems) == 1 and bool(alike and starts.max() < ends_at.min())
+    return len(stems) == 1 and any(table.names) and bool(alike and starts.max() < ends_at.min())
 
 
 def _stacked(table: Table, blocks: dict[Clock, list[int]]) -> Table:

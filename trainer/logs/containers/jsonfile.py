@@ -9,10 +9,13 @@ import numpy as np
 
 from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import arrayfile, clock, settings, shapes, textfile
-from qnnobs.trainer.logs.stamps import stamp
-from qnnobs.trainer.logs.structures import is_signal
+from qnnobs.trainer.logs import shapes
+from qnnobs.trainer.logs.containers import arrayfile
+from qnnobs.trainer.logs.containers.structures import is_signal
 from qnnobs.trainer.logs.table import TORN, Table, check_size
+from qnnobs.trainer.logs.text import settings, textfile
+from qnnobs.trainer.logs.time import clock
+from qnnobs.trainer.logs.time.stamps import stamp
 
 _KIND = "JSON"
 

@@ -13,9 +13,9 @@ from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.columns import find_time
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import MAX_COLUMNS
-from qnnobs.trainer.logs import prefixes
-from qnnobs.trainer.logs.stamps import stamp
 from qnnobs.trainer.logs.table import check_size
+from qnnobs.trainer.logs.text import prefixes
+from qnnobs.trainer.logs.time.stamps import stamp
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 200_000

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import apart
+from qnnobs.trainer.logs.containers import apart
 from qnnobs.trainer.logs.table import check_bytes, check_size
 
 _MAX_DEPTH = 20

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.columns import find_time, folded, is_unit, split_unit
-from qnnobs.trainer.logs.layout import Layout
+from qnnobs.trainer.logs.text.layout import Layout
 
 _NAME_AND_UNIT = re.compile(r'"([^"]*)"|([^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]])')
 _HEADER_ROWS = 5  # above the names, as motion capture writes them

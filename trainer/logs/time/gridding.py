@@ -7,7 +7,7 @@ import numpy as np
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.model import Model
 from qnnobs.trainer.logs.table import Indices, check_size
-from qnnobs.trainer.logs.timing import Timing, nearest
+from qnnobs.trainer.logs.time.timing import Timing, nearest
 
 _MAX_UPSAMPLING = 100
 
