@@ -167,13 +167,13 @@ def tuned_kalman_gain(model, run):
     return gains[np.nanargmin(scores)]
 
 
-def error_ratios(rig, gain, **options):
+def error_ratios(rig, gain):
     """The default policy, and its errors over those of the Kalman predictor `gain`.
 
     They are for each output one sample ahead, and for each state at x[k|k].
     """
     model, test = rig.model, rig.test
-    policy = qnnobs.train(model, qnnobs.Log(rig.train.u, rig.train.y), **options).policy
+    policy = qnnobs.train(model, qnnobs.Log(rig.train.u, rig.train.y)).policy
     ours = []
     for current in (False, True):
         observer = qnnobs.Observer(policy)

@@ -30,8 +30,8 @@ def mean_cost(policy, logs, skip=20):
     return np.mean(costs)
 
 
-def cost_ratio(method, noise, window=None, seed=0):
-    policy = qnnobs.train(MODEL, swings(4, noise, seed), method=method, window=window).policy
+def cost_ratio(method, noise, seed=0):
+    policy = qnnobs.train(MODEL, swings(4, noise, seed), method=method).policy
     unseen = swings(6, noise, seed + 50)
     return mean_cost(policy, unseen) / mean_cost(
         qnnobs.Policy(MODEL, qnnobs.closed_form(MODEL).K), unseen

@@ -1,12 +1,16 @@
 """Training, in a warm process."""
 
+import os
+import tempfile
 import time
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 
 import qnnobs
 from benchmarks.measure import PENDULUM, in_fresh_process, peak_megabytes, pendulum_log, race, row
+from benchmarks.policies import swing_policy
 from qnnobs.hil.plants import Rig, Scenario, simulate
 from qnnobs.trainer.learn.closed_form import improved_gains
 from qnnobs.trainer.learn.value import history, transitions
@@ -61,13 +65,44 @@ def expectation_maximisation(model, log):
     KalmanFilter(model.A, model.C, transition_offsets=drive).em(log.y, n_iter=10, em_vars=learned)
 
 
-def long_log(rows, max_rows):
-    log = pendulum_log(rows, dt=0.01)
-    model = qnnobs.Model([[0, 1], [-10, -0.1]], [0, 1], [0, 1], dt=0.01, continuous=True)
-    qnnobs.train(model, pendulum_log(1000, dt=0.01))
+def fast_pendulum(equations):
+    if not equations:
+        return qnnobs.Model([[0, 1], [-10, -0.1]], [0, 1], [0, 1], dt=0.01, continuous=True)
+    return swing_policy(1).model.replace(parameters={"k": 8, "c": 0.2, "b": 1.2})
+
+
+def long_log(rows, max_rows, equations=False, warm=True):
+    log, model = pendulum_log(rows, dt=0.01), fast_pendulum(equations)
+    if warm:
+        qnnobs.train(model, pendulum_log(1000, dt=0.01))
     start = time.perf_counter()
     qnnobs.train(model, log, **({"max_rows": max_rows} if max_rows else {}))
     return time.perf_counter() - start, peak_megabytes()
+
+
+def ten_thousand_rows():
+    seconds, _ = in_fresh_process(long_log, 10_000, None)
+    row("10,000 rows, pendulum: seconds", "warm", seconds, at_most=5)
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty),
+    ):
+        seconds, _ = in_fresh_process(long_log, 10_000, None, True, False)
+    row(
+        "10,000 rows, equations: seconds", "imports and all compiling included", seconds, at_most=20
+    )
+
+
+def ten_times_the_rows():
+    for label, rows, equations in (("matrices", 100_000, False), ("equations", 10_000, True)):
+        (t1, m1), (t10, m10) = (
+            in_fresh_process(long_log, n, n, equations) for n in (rows, 10 * rows)
+        )
+        what = f"{10 * rows:,} over {rows:,} rows, {label}"
+        row(f"{what}: time", f"{t10:.1f} s, {t1:.1f} s", t10 / t1, at_most=12)
+        row(f"{what}: memory", f"{m10:.0f} MB, {m1:.0f} MB", m10 / m1, at_most=12)
+    seconds, memory = in_fresh_process(long_log, 1_000_000, None)
+    row("1,000,000 rows, in excerpts: MB", f"{seconds:.1f} s", memory, at_most=1000)
 
 
 def main():
@@ -95,13 +130,5 @@ def main():
             at_least=10 if label == "pendulum" else None,
         )
 
-    small, _ = in_fresh_process(long_log, 100_000, None)
-    for label, max_rows in (("default", None), ("every row", 1_000_000)):
-        large, memory = in_fresh_process(long_log, 1_000_000, max_rows)
-        row(
-            f"1,000,000 over 100,000 rows, {label}",
-            f"{large:.1f} s, {small:.1f} s",
-            large / small,
-            at_most=12,
-        )
-        row(f"1,000,000 rows, {label}: MB", "", memory, at_most=1000)
+    ten_thousand_rows()
+    ten_times_the_rows()

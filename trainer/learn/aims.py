@@ -21,7 +21,7 @@ _STRETCHES = 12
 def sample_rows(data: Dataset, costly: bool = False) -> Rows:
     """The scored rows; or enough of them, evenly spread but in step with no rhythm."""
     rows = np.flatnonzero(data.scored)
-    most = max(1500, len(rows) // 20) if costly else max(10_000, len(rows) // 4)
+    most = max(1000, len(rows) // 20) if costly else max(10_000, len(rows) // 4)
     referenced = rows[np.isfinite(data.references[rows]).any(axis=1)]  # which may be few
     golden = (5**0.5 - 1) / 2
     return np.union1d(*(r[r * golden % 1 * len(r) < most] for r in (rows, referenced)))

@@ -21,7 +21,7 @@ from qnnobs.trainer.learn.loss import Loss
 from qnnobs.trainer.learn.options import Options
 from qnnobs.trainer.learn.parameters import identify
 from qnnobs.trainer.learn.problem import Problem, posed
-from qnnobs.trainer.learn.recovery import periods_with_unseen_turns
+from qnnobs.trainer.learn.recovery import periods_with_unseen_turns, recovery
 from qnnobs.trainer.learn.sizes import Sizes, sizes_of
 from qnnobs.trainer.replay.dataset import Dataset, without
 from qnnobs.trainer.replay.dynamics import Dynamics
@@ -100,8 +100,7 @@ def prepare(given: Model, survey: Survey, options: Options) -> Groundwork:
 
     papers_cost = options.method == "plain" or given.Q is not None or given.R is not None
     refitted = bool(data.referenced.any()) and not (papers_cost or model.equations)
-    # No constant gain of an extended filter need suit the wide range; the fitted one does.
-    typical = survey.observer._replace(dynamics=dynamics) if dynamics.equations else kalman.steady
+    typical = _one_that_recovers(survey, data, dynamics) if dynamics.equations else kalman.steady
     start = typical
     if given.start is not None:
         start = Candidate(dynamics, current_gains(dynamics.A, dynamics.C, given.start))
@@ -151,6 +150,15 @@ def _baseline(survey: Survey, horizon: int) -> Kalman:
         return kalman
     # Where a sensor's noise is white, the next reading tunes a filter more surely than forecasts.
     return kalman if _surely_better(kalman, survey.quick, data, loss) else survey.quick
+
+
+def _one_that_recovers(survey: Survey, data: Dataset, dynamics: Dynamics) -> Candidate:
+    """The gain that was fitted with the equations; or, if that loses its way, a Kalman gain."""
+    fitted = survey.observer._replace(dynamics=dynamics)
+    ladder = [kalman.steady for kalman in KalmanFamily(dynamics, survey.sizes).ladder()]
+    ladder.sort(key=lambda other: abs(other.radius - fitted.radius))
+    sound = (c for c in (fitted, *ladder) if not recovery(c, data, survey.model.x0).failures)
+    return next(sound, fitted)
 
 
 def _surely_better(one: Estimator, other: Estimator, data: Dataset, loss: Loss) -> bool:

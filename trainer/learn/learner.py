@@ -66,9 +66,8 @@ class Learner:
     def _plain(self) -> None:
         problem, first, signals = self._problem, self._start.candidate, self._problem.data.signals
         # On exact data there is nothing to correct, and the probing must still outweigh rounding.
-        noise = self._noise(
-            np.maximum(problem.correction, 0.01 * replay(first, signals).x.std(axis=0))
-        )
+        least = (0.1 if first.dynamics.equations else 0.01) * replay(first, signals).x.std(axis=0)
+        noise = self._noise(np.maximum(problem.correction, least))
         ideal = self.ideal.spectral_radius if self.ideal else np.inf
         max_radius = max(problem.margin.max_radius, np.sqrt(ideal) if ideal < 1 else 0)
         for step in iteration.plain(

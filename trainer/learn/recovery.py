@@ -19,7 +19,7 @@ from qnnobs.trainer.replay.replay import Signals, replay
 
 TURN = "2*pi"
 _PLACES = 16  # spread through the logs, besides those where each state is at its widest
-_SHORTEST, _LONGEST = 400, 5000  # samples allowed for a recovery
+_SHORTEST, _LONGEST = 100, 5000  # samples allowed for a recovery
 _FOUND = 0.05  # of a state's logged range
 
 
@@ -58,7 +58,7 @@ def recovery(observer: Candidate, data: Dataset, centre: Array) -> Recovery:
     extremes = np.concatenate([seen.argmin(axis=0), seen.argmax(axis=0)])
     span, wrong = np.ptp(seen, axis=0) + 1e-300, np.vstack([seen[extremes], seen.mean(axis=0)])
 
-    allowed = int(np.clip(3 * settling, _SHORTEST, _LONGEST))
+    allowed = int(np.clip(10 * settling, _SHORTEST, _LONGEST))
     roomy = np.flatnonzero(s.left >= min(allowed, 0.75 * s.left.max()))
     widest = [roomy[f(folded[roomy], axis=0)] for f in (np.argmin, np.argmax)]
     places = np.union1d(
@@ -71,12 +71,10 @@ def recovery(observer: Candidate, data: Dataset, centre: Array) -> Recovery:
         rows = np.tile(np.arange(place, place + length), len(wrong))
         bounds, turns = length * np.arange(len(wrong) + 1), x[place] - folded[place]
         trial = replay(observer, Signals(s.u[rows], s.y[rows], s.periods, bounds, wrong + turns))
-        apart = trial.x[bounds[1:] - 1] - x[rows[-1]]
-        left = shortest(apart, data.state_periods)
+        apart = (trial.x - x[rows]).reshape(len(wrong), length, -1)[:, 3 * length // 4 :]
+        left = np.median(np.abs(shortest(apart, data.state_periods)), axis=1)
         # Where the log ends before the observer could have settled, it must at least not stray.
         bound = _FOUND if length > 2 * settling else 1.0
-        failures += int(np.sum(~np.all(np.abs(left) <= bound * span, axis=1)))
-        slipped |= np.any(np.abs(apart) > 0.75 * data.state_periods, axis=0) & (
-            data.state_periods > 0
-        )
-    return Recovery(len(places) * len(wrong), failures, slipped)
+        failures += int(np.sum(~np.all(left <= bound * span, axis=1)))
+        slipped |= np.any(np.abs(apart[:, -1]) > 0.75 * data.state_periods, axis=0)
+    return Recovery(len(places) * len(wrong), failures, slipped & (data.state_periods > 0))

@@ -115,7 +115,9 @@ def evaluate(
     if policy.gate:  # the baselines are spared the same readings
         runs = ((log.u[run], log.y[run]) for log, run in data.pieces)
         rejected = np.vstack([rejections(policy, *run) for run in runs])
-        warnings += advice.about_readings("the gate rejected", model, data, rejected)
+        warnings += advice.about_readings(
+            "the gate rejected", model, data, rejected & rows[:, None]
+        )
         data = dataset.without(data, rejected)
     reused = [log.name for log in samples if trained and provenance.digest(log) in trained.logs]
     if trained:

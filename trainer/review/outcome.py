@@ -96,7 +96,8 @@ def _fit_for_wrong_starts(model: Model, best: Candidate, data: Dataset) -> Model
         raise RunError(
             f"no observer was found that finds its way: the best failed from {found.failures} of "
             f"{found.starts} wrong starts in the logged range. Check the equations and the signs "
-            "of the guesses, add a sensor that tells those states apart, or give a reference"
+            "of the guesses, add a sensor that tells those states apart, or train with the "
+            "default method and cost"
         )
     slipped = found.slipped & (model.state_periods == 0)
     turns = {name: TURN for name, slips in zip(model.states, slipped, strict=True) if slips}

@@ -13,9 +13,8 @@ from tests.support import current_estimates, pendulum, rms, swing
     ("method", "noise", "bar"),
     [("guarded", 0, 0.25), ("refined", 0, 0.10), ("refined", 0.02, 0.55)],
 )
-@pytest.mark.parametrize("window", [2, None])
-def test_cost_on_unseen_swings(method, noise, bar, window):
-    assert cost_ratio(method, noise, window) <= bar
+def test_cost_on_unseen_swings(method, noise, bar):
+    assert cost_ratio(method, noise) <= bar
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.01])
