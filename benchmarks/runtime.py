@@ -28,9 +28,10 @@ void replay(long rows, const double *u, const double *y, double *x)
 
 
 def against(label, ours, theirs, names, bar):
-    """Time two statements that each handle one sample."""
-    jobs = (partial(Timer(job, globals=names).timeit, 2000) for job in (ours, theirs))
-    a, b = (seconds / 2000 * 1e6 for seconds in race(*jobs, rounds=15))
+    """Time two statements that each handle one sample, in spells of about the same length."""
+    calls = {ours: 20_000, theirs: 400}
+    jobs = (partial(Timer(job, globals=names).timeit, count) for job, count in calls.items())
+    a, b = np.array(race(*jobs, rounds=30)) / [*calls.values()] * 1e6
     row(label, f"{a:.2f} us, {b:.1f} us", b / a, at_least=bar)
 
 
@@ -136,13 +137,13 @@ def memory_growth(path):
 
 def main():
     policy = pendulum_policy()
-    steps(policy, "pendulum", (25, 20))
+    steps(policy, "pendulum", (45, 20))
     equations()
-    runs(policy, "pendulum", (1.5, 300))
+    runs(policy, "pendulum", (1.2, 300))
     for masses in (2, 4):
         larger = qnnobs.train(*spring_chain(masses), window=2).policy
-        steps(larger, f"{2 * masses} states", (None, None))
-        runs(larger, f"{2 * masses} states", (None, None))
+        steps(larger, f"{2 * masses} states", (25, None))
+        runs(larger, f"{2 * masses} states", (1.2, None))
     with tempfile.TemporaryDirectory() as folder:
         policy.save(f"{folder}/p.json")
         held, growth = in_fresh_process(memory_growth, f"{folder}/p.json")

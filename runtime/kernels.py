@@ -1,38 +1,39 @@
 """The observer's arithmetic, compiled for one layout so that its loops unroll.
 
 v and c point to the variables and the constants, `at` is their `Layout`, and s is scratch.
-Nothing here checks bounds: `Observer` does. Keep every compiled helper in this file, because
-numba's cache does not notice edits in others.
+Nothing here checks bounds: `Observer` does. Keep every compiled helper in this file or in
+`intrinsics`, because numba's cache does not notice edits in others.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba import extending
-from numba.core import cgutils
-from numba.core.imputils import lower_constant
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import intrinsic
 
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.dynamics import LARGEST
-from qnnobs.runtime.jit import Function, compiled
+from qnnobs.runtime.intrinsics import (
+    ANY_OBJECT,
+    Known,
+    add_column,
+    call,
+    floats,
+    inlined,
+    read_sample,
+    stack,
+)
+from qnnobs.runtime.jit import compiled
 from qnnobs.runtime.memory import Layout
-
-_POINTER = numba.types.CPointer(numba.float64)
 
 
 class Kernels(NamedTuple):
     """Each takes the memory by its address, which is quicker to pass than an array.
 
-    Those for one sample take the first input and output as floats, and any others from the memory.
-    They return False, and change no state, if an input is not finite.
+    Those for one sample take u and y in the forms that `read_sample` knows. They return False, and
+    change no state, for any other form or an input that is not finite.
     """
 
     step: Callable[[int, Any, Any], bool]
@@ -40,98 +41,23 @@ class Kernels(NamedTuple):
     run: Callable[[int, Array, Array, Array, bool, Array], None]
 
 
-class _Known(numba.types.Dummy):  # type: ignore[misc]
-    """The type of one layout. Its fields are then constants in every helper that is given it.
-
-    numba's own inlining would do the same, but takes three times as long to compile.
-    """
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        super().__init__(f"layout_{hashlib.sha256(repr(layout).encode()).hexdigest()[:16]}")
-
-
-class _Fields(AttributeTemplate):  # type: ignore[misc]
-    key = _Known
-
-    def generic_resolve(self, known: _Known, field: str) -> Any:
-        return numba.typeof(getattr(known.layout, field))
-
-
-def _field(context: Any, builder: Any, known: _Known, _: Any, field: str) -> Any:
-    value = getattr(known.layout, field)
-    return context.get_constant_generic(builder, numba.typeof(value), value)
-
-
-extending.typeof_impl.register(Layout, lambda layout, _: _Known(layout))
-extending.register_model(_Known)(extending.models.OpaqueModel)
-extending.infer_getattr(_Fields)
-extending.lower_getattr_generic(_Known)(_field)
-lower_constant(_Known)(lambda context, *_: context.get_dummy_value())
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _stack(_typing: Any, size: Any) -> Any:
-    """A pointer to `size` floats on the stack, which LLVM can keep in registers."""
-    if not isinstance(size, numba.types.IntegerLiteral):
-        return None
-
-    def emit(context: Any, builder: Any, *_: Any) -> Any:
-        return cgutils.alloca_once(
-            builder, context.get_data_type(numba.float64), size.literal_value
-        )
-
-    return _POINTER(size), emit
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _from(_typing: Any, floats: Any, start: Any) -> Any:
-    """A pointer to floats[start:], for a pointer or an address."""
-
-    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        kind = context.get_value_type(_POINTER)
-        first = given[0] if floats == _POINTER else builder.inttoptr(given[0], kind)
-        return builder.gep(first, [given[1]])
-
-    return _POINTER(floats, numba.intp), emit
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _call(_typing: Any, c: Any, routine: Any, x: Any, u: Any, out: Any) -> Any:
-    """Run the compiled equations whose entry in the table of routines is at c[routine]."""
-
-    def emit(_context: Any, builder: Any, _: Any, given: Any) -> None:
-        c, routine, x, u, out = given
-        entry = builder.bitcast(builder.gep(c, [routine]), ir.IntType(64).as_pointer())
-        address, start = (builder.load(cgutils.gep(builder, entry, i)) for i in (0, 1))
-        kind = ir.FunctionType(ir.VoidType(), [c.type] * 4).as_pointer()
-        builder.call(builder.inttoptr(address, kind), [x, u, builder.gep(c, [start]), out])
-
-    return numba.void(c, numba.intp, x, u, out), emit
-
-
-def _inlined(function: Function) -> Function:
-    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # only kernels call these
-    return cast(Function, numba.njit(function, forceinline=True, error_model="numpy", **bare))
-
-
-@_inlined
+@inlined
 def _shortest(value: float, period: float) -> float:
     return value - period * np.rint(value / period) if period > 0 else value
 
 
-@_inlined
+@inlined
 def _start_afresh(v: Any, at: Layout) -> None:
     for i in range(at.x, at.rejected):
         v[i] = 0.0
 
 
-@_inlined
+@inlined
 def _measure(v: Any, c: Any, s: Any, at: Layout) -> None:
     """Note the error of each output that has a reading."""
     n, m = at.n, at.m
     if at.nonlinear_sensor:
-        _call(c, at.routines + 2, _from(v, at.x), _from(v, at.u), s)
+        call(c, at.routines + 2, floats(v, at.x), floats(v, at.u), s)
     lost = False
     for i in range(at.p):
         if at.nonlinear_sensor:
@@ -153,7 +79,7 @@ def _measure(v: Any, c: Any, s: Any, at: Layout) -> None:
         _start_afresh(v, at)
 
 
-@_inlined
+@inlined
 def _admitted(v: Any, c: Any, at: Layout, i: int) -> bool:
     if not at.gated or not v[at.seen + i]:
         return bool(v[at.seen + i])
@@ -161,29 +87,26 @@ def _admitted(v: Any, c: Any, at: Layout, i: int) -> bool:
     return bool(near or v[at.streak + i] >= c[at.gate])
 
 
-@_inlined
+@inlined
 def _correct(v: Any, c: Any, at: Layout, gains: int, out: Any) -> None:
     """out = the gains times the window; or zero, if no reading is admitted."""
     n, p, L = at.n, at.p, at.window
-    width, seen = L * (n + p) - n, False
+    seen = False
     for i in range(p):
         admitted = _admitted(v, c, at, i)
         v[at.e + i] = v[at.error + i] if admitted else 0.0
         seen |= admitted
-    if not seen:
-        for i in range(n):
-            out[i] = -0.0
-        return
     for i in range(n):
-        correction = -0.0  # adding to minus zero changes nothing, so LLVM drops the addition
+        out[i] = -0.0  # adding to minus zero changes nothing, so LLVM drops the addition
+    if seen:
         for j in range((L - 1) * n):
-            correction += c[gains + i * width + j] * v[at.w + n + j]
-        for j in range(L * p):  # the newest error last: the rest need not wait for it
-            correction += c[gains + (i + 1) * width - 1 - j] * v[at.e + L * p - 1 - j]
-        out[i] = correction
+            add_column(at, out, floats(c, gains + j * n), v[at.w + n + j])
+        for k in range(L * p):
+            j = L * p - 1 - k  # the newest error last: the rest need not wait for it
+            add_column(at, out, floats(c, gains + ((L - 1) * n + j) * n), v[at.e + j])
 
 
-@_inlined
+@inlined
 def _current(v: Any, c: Any, s: Any, at: Layout) -> None:
     """x[k|k], from the errors noted. Nothing is committed."""
     _correct(v, c, at, at.M, s)
@@ -192,7 +115,7 @@ def _current(v: Any, c: Any, s: Any, at: Layout) -> None:
         v[at.x_now + i] = (_shortest(x, c[at.state_periods + i]) if at.wraps else x) + c[at.x0 + i]
 
 
-@_inlined
+@inlined
 def _move_gate(v: Any, c: Any, at: Layout) -> None:
     opening, closing = c[at.gate + 1], c[at.gate + 2]
     for i in range(at.p):
@@ -206,11 +129,13 @@ def _move_gate(v: Any, c: Any, at: Layout) -> None:
             v[at.rejected + i] += v[at.seen + i]
 
 
-@_inlined
+@inlined
 def _advance(v: Any, c: Any, s: Any, at: Layout) -> None:
     """x[k+1], from the errors noted, which are then used up."""
     n, m, p, L = at.n, at.m, at.p, at.window
-    _correct(v, c, at, at.K, _from(v, at.w))
+    _correct(v, c, at, at.K, s)
+    for i in range(n):
+        v[at.w + i] = s[i]
     if at.gated:
         _move_gate(v, c, at)
     for i in range(p):
@@ -223,7 +148,7 @@ def _advance(v: Any, c: Any, s: Any, at: Layout) -> None:
     if at.equations:
         for i in range(n):
             s[i] = v[at.x + i] + v[at.w + i]
-        _call(c, at.routines, s, _from(v, at.u), s)
+        call(c, at.routines, s, floats(v, at.u), s)
         total = 0.0
         for i in range(n):
             total += s[i]
@@ -233,26 +158,29 @@ def _advance(v: Any, c: Any, s: Any, at: Layout) -> None:
                 s[i] = 0.0
     else:
         for i in range(n):
-            predicted = -0.0
-            for j in range(m):
-                predicted += c[at.B + i * m + j] * (v[at.u + j] - c[at.u0 + j])
-            for j in range(n):
-                predicted += c[at.A + i * n + j] * v[at.x + j]
-            s[i] = predicted + v[at.w + i]
+            s[i] = -0.0
+        for j in range(m):
+            add_column(at, s, floats(c, at.B + j * n), v[at.u + j] - c[at.u0 + j])
+        for j in range(n):
+            add_column(at, s, floats(c, at.A + j * n), v[at.x + j])
+        for i in range(n):
+            s[i] += v[at.w + i]
     for i in range(n):
         v[at.x + i] = _shortest(s[i], c[at.state_periods + i]) if at.wraps else s[i]
         v[at.x_next + i] = v[at.x + i] + c[at.x0 + i]
 
 
-@_inlined
-def _take(v: Any, at: Layout, u: float, y: float) -> bool:
-    """Store the first input and output, and say whether all the inputs are finite."""
-    v[at.u] = u  # without inputs, y overwrites it
-    v[at.y] = y
-    finite = True
-    for j in range(at.m):
-        finite &= math.isfinite(v[at.u + j])
-    return finite
+@inlined
+def _take_inputs(v: Any, c: Any, at: Layout, u: Any, needed: bool) -> bool:
+    sound = read_sample(u, floats(c, at.known), floats(v, at.u), at.m, not (needed and at.m > 0))
+    for j in range(at.m if needed else 0):
+        sound &= math.isfinite(v[at.u + j])
+    return sound
+
+
+@inlined
+def _take_outputs(v: Any, c: Any, at: Layout, y: Any) -> bool:
+    return read_sample(y, floats(c, at.known), floats(v, at.y), at.p, False)
 
 
 @cache
@@ -260,9 +188,9 @@ def kernels(at: Layout) -> Kernels:
     """Compile them for one layout."""
     variables, scratch = at.variables, max(at.n, at.p)
 
-    def step(memory: int, u: float, y: float) -> bool:
-        v, c, s = _from(memory, 0), _from(memory, variables), _stack(scratch)
-        if not _take(v, at, u, y):
+    def step(memory: int, u: Any, y: Any) -> bool:
+        v, c, s = floats(memory, 0), floats(memory, variables), stack(scratch)
+        if not (_take_inputs(v, c, at, u, True) and _take_outputs(v, c, at, y)):
             return False
         for i in range(at.p):
             v[at.seen + i] = 0.0
@@ -270,22 +198,24 @@ def kernels(at: Layout) -> Kernels:
         _advance(v, c, s, at)
         return True
 
-    def half(memory: int, u: float, y: float, predict: bool) -> bool:
-        v, c, s = _from(memory, 0), _from(memory, variables), _stack(scratch)
-        if not _take(v, at, u, y) and (predict or at.needs_u):
+    def half(memory: int, u: Any, y: Any, predict: bool) -> bool:
+        v, c, s = floats(memory, 0), floats(memory, variables), stack(scratch)
+        if not _take_inputs(v, c, at, u, predict or at.needs_u):
             return False
         if predict:
             _advance(v, c, s, at)
-        else:
+        elif _take_outputs(v, c, at, y):
             _measure(v, c, s, at)
             _current(v, c, s, at)
+        else:
+            return False
         return True
 
     def run(memory: int, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
         """xs takes the estimates; and counts, unless it is empty, the rejections so far."""
         n, m, p = at.n, at.m, at.p
-        v, c, s = _stack(variables), _from(memory, variables), _stack(scratch)
-        kept = _from(memory, 0)
+        v, c, s = stack(variables), floats(memory, variables), stack(scratch)
+        kept = floats(memory, 0)
         for i in range(variables):
             v[i] = kept[i]
         for k in range(len(ys) // p):
@@ -306,12 +236,12 @@ def kernels(at: Layout) -> Kernels:
 
     # Cache files are named after the function, and processes must not share one across layouts.
     for function in (step, half, run):
-        function.__qualname__ = f"{function.__name__}_{_Known(at).name}"
-    flat, real, flag = numba.float64[::1], numba.float64, numba.boolean
+        function.__qualname__ = f"{function.__name__}_{Known(at).name}"
+    flat, sample, flag = numba.float64[::1], ANY_OBJECT, numba.boolean
     address, given = numba.uintp, flat.copy(readonly=True)
     # compile() returns the bare entry point, which skips numba's type dispatch on every call.
     return Kernels(
-        compiled(step, nogil=False).compile((address, real, real)),  # type: ignore[attr-defined]
-        compiled(half, nogil=False).compile((address, real, real, flag)),  # type: ignore[attr-defined]
+        compiled(step, nogil=False).compile((address, sample, sample)),  # type: ignore[attr-defined]
+        compiled(half, nogil=False).compile((address, sample, sample, flag)),  # type: ignore[attr-defined]
         compiled(run).compile((address, given, given, flat, flag, flat)),  # type: ignore[attr-defined]
     )

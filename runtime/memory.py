@@ -15,6 +15,8 @@ from qnnobs.runtime.native import generated_module, python_lines
 from qnnobs.runtime.policy import Policy
 from qnnobs.runtime.program import Operand, Program, Step, Variable
 
+# A kernel knows the form of a sample by these. Their addresses differ between processes.
+KNOWN_OBJECTS = (float, np.float64, np.ndarray, np.dtype(np.float64), list, tuple, None)
 _ENTRY_POINT = """import math
 
 from numba import cfunc, types
@@ -59,7 +61,7 @@ class Layout(NamedTuple):
     u0: int
     y0: int
     x0: int
-    A: int
+    A: int  # A, B, K and M lie column by column
     B: int
     C: int
     D: int
@@ -70,6 +72,7 @@ class Layout(NamedTuple):
     state_periods: int
     thresholds: int
     gate: int  # its patience, opening and closing rate
+    known: int  # the addresses of KNOWN_OBJECTS
     routines: int  # for the step, then the sensor: its address, and where its numbers begin
 
 
@@ -83,10 +86,14 @@ def new_memory(policy: Policy) -> tuple[Layout, Array]:
 
     variables = (m, p, n, n, n, L * n, L * p, p, p, *[p if gate else 0] * 3)
     constants = [
-        *(model.u0, model.y0, model.x0, model.A, model.B, model.C, model.D, policy.K, policy.M),
+        *(model.u0, model.y0, model.x0, model.A.T, model.B.T, model.C, model.D),
+        *(policy.K.T, policy.M.T),
         *(dynamics.error_limits(model), model.output_periods, model.state_periods),
         gate.threshold if gate else [],
         [gate.patience, OPENING, closing_rate(policy.spectral_radius)] if gate else [],
+        np.array([*map(id, KNOWN_OBJECTS), 0], np.uintp).view(
+            np.float64
+        ),  # whole floats, on 32 bits too
     ]
     places = list(accumulate(map(np.size, constants), initial=0))
     starts = accumulate((len(numbers) for _, numbers in routines), initial=places[-1] + 4)

@@ -16,7 +16,6 @@ from qnnobs.runtime.wrapping import shortest
 
 _BAD_INPUT = "u holds NaN or infinity. Only outputs may be missing: repeat the last known input"
 _NEEDS_U = "this model's outputs depend on its inputs. Pass u after y"
-_FLOATS = (float, np.float64)
 
 
 class Observer:
@@ -38,18 +37,8 @@ class Observer:
     """
 
     __slots__ = (
-        *(
-            "_address",
-            "_at",
-            "_half",
-            "_memory",
-            "_needs_u",
-            "_one_by_one",
-            "_run",
-            "_search",
-            "_step",
-        ),
-        *("_u", "_x", "_x_now", "_y", "policy"),
+        *("_address", "_at", "_half", "_memory", "_run", "_search", "_step", "_x", "_x_now"),
+        "policy",
     )
 
     def __init__(self, policy: Policy) -> None:
@@ -60,9 +49,7 @@ class Observer:
         at, memory = self._at, self._memory = new_memory(policy)
         self._address = memory.ctypes.data
         self._step, self._half, self._run = kernels(at)
-        ends = [at.y, at.x_now, at.x_next, at.x]
-        self._u, self._y, self._x_now, self._x, _ = np.split(memory, ends)
-        self._one_by_one, self._needs_u = at.m == at.p == 1, at.needs_u
+        self._x_now, self._x = memory[at.x_now : at.x_next], memory[at.x_next : at.x]
         self._search = prior.search_for(policy.model, policy.prior)
         self.reset()
 
@@ -96,7 +83,7 @@ class Observer:
         point. The sample is not used up: pass it to `update` or `step` next. u (m,) is needed
         where the outputs depend on it. Raises InputError as `update` does.
         """
-        model, needs_u = self.policy.model, self._needs_u
+        model, needs_u = self.policy.model, self._at.needs_u
         if u is None and needs_u:
             raise InputError(_NEEDS_U)
         inputs = model.u0 if u is None else vector("u", u, model.m)
@@ -112,26 +99,21 @@ class Observer:
         sample: its readings replace the first's, and an output that it lacks keeps the one it had.
         Raises InputError as `step` does, and if u is needed but left out.
         """
-        if u is None:
-            if self._needs_u:
+        if not self._half(self._address, u, y, False):
+            if u is None and self._at.needs_u:
                 raise InputError(_NEEDS_U)
-            u = 0.0
-        elif not (self._one_by_one and type(u) in _FLOATS):
-            u = _store("u", u, self._u)
-        if not (self._one_by_one and type(y) in _FLOATS):
-            y = _store("y", y, self._y)
-        if self._half(self._address, u, y, False):
-            return self._x_now.copy()
-        raise InputError(_BAD_INPUT)
+            inputs = None if u is None else _plain("u", u, self._at.m)
+            if not self._half(self._address, inputs, _plain("y", y, self._at.p), False):
+                raise InputError(_BAD_INPUT)
+        return self._x_now.copy()
 
     def predict(self, u: ArrayLike | None = None) -> Array:
         """Take u[k] (m,), and return x[k+1] (n,) as a new array. With no update before, it coasts.
 
         Raises InputError as `step` does.
         """
-        if not (self._one_by_one and type(u) in _FLOATS):
-            u = _store("u", u, self._u)
-        if self._half(self._address, u, 0.0, True):
+        half, address = self._half, self._address
+        if half(address, u, None, True) or half(address, _plain("u", u, self._at.m), None, True):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -142,9 +124,9 @@ class Observer:
         A single signal may be a float, and u is None without inputs. Raises InputError, with the
         state unchanged, for a wrong size or an input that is not finite.
         """
-        if not (self._one_by_one and type(u) in _FLOATS and type(y) in _FLOATS):
-            u, y = _store("u", u, self._u), _store("y", y, self._y)
-        if self._step(self._address, u, y):
+        if self._step(self._address, u, y) or self._step(
+            self._address, _plain("u", u, self._at.m), _plain("y", y, self._at.p)
+        ):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -192,18 +174,6 @@ def _checked(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> tuple[Array
     return inputs, outputs
 
 
-def _store(name: str, value: Any, slot: Array) -> float:
-    """Copy one sample's signals into their slot, and return the first."""
-    kind, size = type(value), len(slot)
-    if size == 1 and kind in _FLOATS:
-        return value  # type: ignore[no-any-return]
-    if size == 1 and kind is tuple and len(value) == 1 and type(value[0]) is float:
-        return value[0]
-    if value is None and not size:
-        return 0.0
-    if kind is np.ndarray:
-        ready = value.shape == slot.shape and value.dtype is slot.dtype
-    else:
-        ready = kind in (list, tuple) and len(value) == size and set(map(type, value)) == {float}
-    slot[:] = value if ready else vector(name, value, size)
-    return slot.item(0) if size else 0.0
+def _plain(name: str, value: Any, size: int) -> Any:
+    """A sample in any form, as a list of floats, which the kernels can read."""
+    return vector(name, value, size).tolist()

@@ -131,6 +131,12 @@ def test_any_form_of_a_sample_gives_the_same_answer_without_compiling():
         y.astype(">f8"),
         (3, 4.0),
         np.repeat(y, 2)[::2],
+        np.array([4.0, 3.0])[::-1],
+        np.frombuffer(b"_" + y.tobytes(), offset=1),  # not aligned
+        pickle.loads(pickle.dumps(y)),  # its dtype is equal to numpy's own, but another object
+        [3.0, np.float64(4)],
+        (3.0, 4.0),
+        [3.0, np.float32(4)],
     ]
     table = np.broadcast_to(y, (5, 2))  # read-only and strided
     with numba.core.event.install_recorder("numba:compile") as compiles:
@@ -143,9 +149,27 @@ def test_any_form_of_a_sample_gives_the_same_answer_without_compiling():
     assert not compiles.buffer
 
 
+def test_a_masked_reading_is_missing():
+    policy, masked = random_policy(0, 3, 2, 2, 3), np.ma.array([3.0, 4.0], mask=[True, False])
+    found, expected = (Observer(policy).step([1.0, 2.0], y) for y in (masked, [np.nan, 4.0]))
+    np.testing.assert_array_equal(found, expected)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        *(
+            (lambda o, y=y: o.step([1.0, 2.0], y), "y must hold 2")
+            for y in (
+                np.ones(1),
+                np.ones(3),
+                np.ones((2, 2)),
+                np.array(1.0),
+                [1.0],
+                (1.0,) * 3,
+                None,
+            )
+        ),
         (lambda o: o.step([1, 2], 3.0), "y must hold 2"),
         (lambda o: o.step(None, [1, 2]), "u must hold 2"),
         (lambda o: o.step([1, 2], ["3", "4"]), "real numbers"),
