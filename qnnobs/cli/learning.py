@@ -13,6 +13,7 @@ from qnnobs.cli.options import (
     LogFiles,
     PlantFile,
     PolicyFile,
+    Ranges,
     Resample,
     Seed,
     TimeUnit,
@@ -154,15 +155,21 @@ def export(
     policy: PolicyFile,
     out: Annotated[Path, Option(metavar="FILE.h", help="The header to write.")],
     real: Annotated[
-        str, Option("--type", metavar="float|double", help="The C type of numbers.")
+        str, Option("--type", metavar="float|double|fixed", help="The C type of numbers.")
     ] = "float",
     prefix: Annotated[str, Option(metavar="NAME", help="Begins every C name.")] = "obs",
+    ranges: Ranges = None,
 ) -> None:
     """Write a policy as a C header."""
     from qnnobs.runtime.files import check_outputs, write_text
+    from qnnobs.trainer.export.header import exported
 
     check_outputs([out], [policy])
-    write_text(out, qnnobs.c_header(qnnobs.Policy.load(policy), type=real, prefix=prefix))
+    header, fixed = exported(qnnobs.Policy.load(policy), real, prefix, options.ranges(ranges))
+    write_text(out, header)
+    if fixed:
+        say_table(fixed.table())
+        say("", *fixed.remarks())
     calls = f"{prefix}_start once, then {prefix}_update and {prefix}_predict at each sample"
     say(f"Wrote {out}. Call {calls}.")
 

@@ -26,6 +26,31 @@ TimeUnit = Annotated[
 Resample = Annotated[
     bool, Option("--resample", help="Interpolate a log whose sample time is not the model's.")
 ]
+Ranges = Annotated[
+    list[str] | None,
+    Option(
+        "--range",
+        metavar="NAME=SIZE",
+        help="For fixed point: the largest size of an input, output or state. May be repeated.",
+    ),
+]
+
+
+def ranges(texts: list[str] | None) -> dict[str, float]:
+    """Read each "name=size". A name may hold an equals sign."""
+    sizes = {}
+    for text in texts or []:
+        name, equals, size = (part.strip() for part in text.rpartition("="))
+        if name in sizes:
+            raise InputError(f"--range names {name!r} twice. Give each signal one size")
+        try:
+            sizes[name] = float(size if equals else "")
+        except ValueError:
+            raise InputError(
+                f"--range takes a name and the largest size that it reaches, such as gyro=35, "
+                f"not {text!r}"
+            ) from None
+    return sizes
 
 
 def numbers(option: str, text: str | None) -> list[float] | None:

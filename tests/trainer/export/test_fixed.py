@@ -290,3 +290,13 @@ def test_refusals_give_the_cause_and_the_remedy(policy, ranges, message):
 def test_only_fixed_point_takes_ranges():
     with pytest.raises(InputError, match="Add --type fixed"):
         c_header(PAPER, ranges=SWINGS)
+
+
+def test_the_command_reports_scales_and_error(cli, policy, tmp_path):
+    export = ["export", policy, "--out", tmp_path / "o.h", "--type", "fixed", "--range", "torque=5"]
+    for wrong, message in (("gyro", "gyro=35"), ("gyro=-8:8", "gyro=35"), ("torque=1", "twice")):
+        done = cli(*export, "--range", wrong)
+        assert (done.code, message in done.err, (tmp_path / "o.h").exists()) == (2, True, False)
+    done = cli(*export, "--range", "gyro = 8")
+    assert re.search(r"(?s)rate +4096 +8 +0.000\d+\n.*16-bit integer", done.out)
+    assert (tmp_path / "o.h").read_text() == c_header(PAPER, type="fixed", ranges=SWINGS)

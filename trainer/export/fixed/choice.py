@@ -1,6 +1,6 @@
 """Choosing the narrowest words that do a policy justice, by running them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from qnnobs.runtime.policy import Policy
 from qnnobs.runtime.wrapping import shortest
 from qnnobs.trainer.export.fixed.design import Design, design_for
 from qnnobs.trainer.export.fixed.machine import Machine, counts_of
-from qnnobs.trainer.export.fixed.ranges import Ranges, origin_of, ranges_of, reach_of
+from qnnobs.trainer.export.fixed.ranges import Ranges, names_of, origin_of, ranges_of, reach_of
 from qnnobs.trainer.export.fixed.response import Response, response_of
 from qnnobs.trainer.export.fixed.sums import UnfitError, largest
 
@@ -33,6 +33,26 @@ class Choice(NamedTuple):
     error: Array  # (n,), the RMS difference from the exact observer, in the worst trial
     noise: Array  # (n,), the RMS that the sensors' noise leaves in the exact estimate
     why_wide: str  # what was wrong with 16 bits, if anything
+
+    def table(self, names: Sequence[str] = ()) -> list[list[str]]:
+        """A row for each input, output and state, under a row of titles."""
+        design = self.design
+        names = names or names_of(design.policy.model)
+        errors = [""] * (len(names) - len(self.error)) + [f"{error:.2g}" for error in self.error]
+        limits = [f"{limit:.4g}" for limit in largest(design.bits) / design.scales]
+        rows = zip(names, design.scales, limits, design.turns, errors, strict=True)
+        return [["", "scale", "limit", "RMS error"]] + [
+            [name, f"{scale:.10g}", "wraps" if turn else limit, error]
+            for name, scale, limit, turn, error in rows
+        ]
+
+    def remarks(self) -> Iterator[str]:
+        added = np.hypot(1, self.error / self.noise).max() - 1
+        yield f"Each signal is a {self.design.bits}-bit integer: its value times its scale."
+        yield f"In trials, rounding added at most {added:.1%} to the noise in an estimate."
+        if self.why_wide:
+            yield f"16 bits would not do: {self.why_wide}. A tight --range may allow them."
+            yield "On an 8-bit chip, such as an Uno's, float is quicker than 32-bit words."
 
 
 class _Trial(NamedTuple):

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from qnnobs.runtime.gate import OPENING
 from qnnobs.runtime.templating import render
 from qnnobs.trainer.export.fixed.choice import Choice
@@ -83,8 +81,7 @@ def fixed_header(choice: Choice, prefix: str) -> str:
         "code": _Words(design, prefix),
         "opening": opening(policy, prefix, policy.window),
         "table": [
-            " ".join(f"{cell:>11}" for cell in row).rstrip()
-            for row in scale_table(choice, u + y + x)
+            " ".join(f"{cell:>11}" for cell in row).rstrip() for row in choice.table(u + y + x)
         ],
         "scales": {
             kind: ", ".join(map(repr, part.tolist() or [1.0]))
@@ -110,17 +107,6 @@ def fixed_header(choice: Choice, prefix: str) -> str:
     }
     values["recursion"] = render(TEMPLATES / "fixed-recursion.h.jinja", **values).strip()
     return render(TEMPLATES / "fixed.h.jinja", **values)
-
-
-def scale_table(choice: Choice, names: Sequence[str]) -> list[list[str]]:
-    """A row for each input, output and state, under a row of titles."""
-    design = choice.design
-    errors = [""] * (len(names) - len(choice.error)) + [f"{error:.2g}" for error in choice.error]
-    limits = np.where(design.turns, np.nan, largest(design.bits) / design.scales)
-    return [["", "scale", "limit", "RMS error"]] + [
-        [name, f"{scale:.10g}", "wraps" if np.isnan(limit) else f"{limit:.4g}", error]
-        for name, scale, limit, error in zip(names, design.scales, limits, errors, strict=True)
-    ]
 
 
 def _entries(array: str, count: int) -> list[str]:
