@@ -175,8 +175,6 @@ def _from_rows(rows: list[Any], headers: list[list[str]]) -> Table:
 
 def _as_arrays(value: Any) -> Any:
     """The document as a MATLAB file would hold it."""
-    if isinstance(value, dict) and _is_index(value):
-        return _as_arrays([value[key] for key in _in_order(value)])
     if isinstance(value, dict):
         return {key: _as_arrays(inner) for key, inner in value.items()}
     if not isinstance(value, list):
