@@ -14,7 +14,8 @@ from benchmarks.measure import pendulum_log, pendulum_policy, row, run
 from benchmarks.policies import swing_policy
 from qnnobs.runtime.gate import Gate
 from qnnobs.runtime.wrapping import shortest
-from qnnobs.trainer.export.fixed.machine import Machine, counts_of
+from qnnobs.trainer.export.fixed.conversion import counts_of
+from qnnobs.trainer.export.fixed.machine import Machine
 from qnnobs.trainer.export.header import exported
 
 M4F = "-mcpu=cortex-m4 -mfpu=fpv4-sp-d16 -mfloat-abi=hard"

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,21 +20,51 @@ from qnnobs.runtime.wrapping import shortest
 _REBUILD = "Run `qnnobs firmware` with this policy, then build and flash it"
 
 
-def compare(
+class Exchange(NamedTuple):
+    """What a board made of some runs, each of which began at the operating point."""
+
+    policy: Policy
+    samples: list[Array]  # u and y (N, m + p), as the floats that were sent
+    estimates: Array  # x[k+1] from the board, for all the runs
+    retries: int
+
+    def compared(self, replay: Callable[[Array], Array] | None = None) -> dict[str, Any]:
+        """Against `Observer`, or a `replay` that gives x[k+1] (N, n) for one run's samples.
+
+        A state's relative difference is its largest one over the largest size that it reaches on
+        the host. That of a wrapped state is taken the short way round.
+        """
+        model = self.policy.model
+        ours = np.vstack(list(map(replay or self._exactly, self.samples)))
+        _check_finite(ours, 0)
+        largest = np.abs(shortest(ours - self.estimates, model.state_periods)).max(axis=0)
+        peak = np.maximum(np.abs(ours).max(axis=0), 1e-30)
+        return {
+            "policy": self.policy.hash,
+            "samples": len(ours),
+            "retries": self.retries,
+            "largest_difference": dict(zip(model.states, largest.tolist(), strict=True)),
+            "relative_difference": float(np.max(largest / peak)),
+        }
+
+    def _exactly(self, samples: Array) -> Array:
+        observer = Observer(self.policy)
+        before = observer.run(*np.hsplit(samples, [self.policy.model.m]))
+        return np.vstack([before[1:], observer.x])
+
+
+def exchange(
     policy: Policy,
     port: Port,
     runs: Iterable[tuple[Array, Array]],
     wait: float,
     progress: Callable[[int], None],
-) -> dict[str, Any]:
-    """Feed each run's u (N, m) and y (N, p) to the board in lock-step, and compare x[k+1].
+) -> Exchange:
+    """Feed each run's u (N, m) and y (N, p) to the board in lock-step.
 
-    Both sides start each run from the operating point, and see the samples as floats. A state's
-    relative difference is its largest one over the largest size that it reaches on the host.
-    That of a wrapped state is taken the short way round.
     Raises InputError if the board holds another policy, and RunError if it stops answering.
     """
-    model, observer, board = policy.model, Observer(policy), _Board(port, wait)
+    model, board = policy.model, _Board(port, wait)
     hello = wire.frame(Kind.HELLO, 0, wire.HELLO.pack(wire.VERSION, 0))
     info = checked_info(board.ask(hello, Kind.INFO, 0), model)
     if not info.states:
@@ -44,31 +74,26 @@ def compare(
             f"the board holds a different policy: {held}, not {policy.hash}. {_REBUILD}"
         )
 
-    board.retries, done = 0, 0
-    largest, peak = np.zeros(model.n), np.zeros(model.n)
+    board.retries, samples, estimates = 0, [], list[list[float]]()
     for us, ys in runs:
-        observer.reset()
+        sent = []
         for k, (u, y) in enumerate(zip(us, ys, strict=True)):
-            body = bytes([k == 0]) + wire.pack_floats([*u, *y])
-            theirs = wire.unpack_floats(
-                board.ask(wire.frame(Kind.STEP, done, body), Kind.ESTIMATE, done)
-            )
-            sent = wire.unpack_floats(body[1:])
-            ours = observer.step(sent[: model.m], sent[model.m :])
-            if len(theirs) != model.n or not np.isfinite([*theirs, *ours]).all():
-                raise RunError(
-                    f"sample {done + 1} gave no finite estimate. Look for huge values in the log"
-                )
-            largest = np.maximum(largest, np.abs(shortest(ours - theirs, model.state_periods)))
-            peak = np.maximum(peak, np.abs(ours))
-            progress(done := done + 1)
-    return {
-        "policy": policy.hash,
-        "samples": done,
-        "retries": board.retries,
-        "largest_difference": dict(zip(model.states, largest.tolist(), strict=True)),
-        "relative_difference": float(np.max(largest / np.maximum(peak, 1e-30))),
-    }
+            body, done = bytes([k == 0]) + wire.pack_floats([*u, *y]), len(estimates)
+            answer = board.ask(wire.frame(Kind.STEP, done, body), Kind.ESTIMATE, done)
+            theirs = list(wire.unpack_floats(answer))
+            _check_finite(np.array([theirs if len(theirs) == model.n else [np.nan]]), done)
+            sent.append(wire.unpack_floats(body[1:]))
+            estimates.append(theirs)
+            progress(done + 1)
+        samples.append(np.array(sent))
+    return Exchange(policy, samples, np.array(estimates), board.retries)
+
+
+def _check_finite(estimates: Array, done: int) -> None:
+    for k in np.flatnonzero(~np.isfinite(estimates).all(axis=1)):
+        raise RunError(
+            f"sample {done + k + 1} gave no finite estimate. Look for huge values in the log"
+        )
 
 
 class _Board:

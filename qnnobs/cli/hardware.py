@@ -1,15 +1,21 @@
 """Commands that talk to a rig."""
 
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import qnnobs
-from qnnobs.cli.options import AsJson, PlantFile, PolicyFile, Protocol, Resample, TimeUnit
+from qnnobs.cli import options
+from qnnobs.cli.options import AsJson, PlantFile, PolicyFile, Protocol, Ranges, Resample, TimeUnit
 from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
 from qnnobs.runtime.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from qnnobs.hil.pil import Exchange
+    from qnnobs.trainer.export.fixed.choice import Choice
 
 Port = Annotated[str, Option(metavar="PORT", help="A device, a pyserial URL, or sim://pendulum.")]
 Baud = Annotated[int, Option(min=1, metavar="N", help="The serial speed.")]
@@ -124,14 +130,24 @@ def firmware(
         int | None,
         Option(min=1, max=10**9 - 1, metavar="N", help="The serial speed; else one that fits dt."),
     ] = None,
+    real: Annotated[
+        str, Option("--type", metavar="float|fixed", help="The observer's arithmetic.")
+    ] = "float",
+    ranges: Ranges = None,
 ) -> None:
     """Write firmware that streams a rig and runs the observer."""
     from qnnobs.hil.baud import DEFAULT
     from qnnobs.hil.scaffold import write_firmware
+    from qnnobs.trainer.export.header import exported
 
+    _check_type(real, ranges)
     if policy and not model:
         loaded = qnnobs.Policy.load(policy)
-        written, baud = write_firmware(out, board, loaded.model, qnnobs.c_header(loaded), baud)
+        header, fixed = exported(loaded, real, "obs", options.ranges(ranges))
+        written, baud = write_firmware(out, board, loaded.model, header, baud)
+        if fixed:
+            say_table(fixed.table())
+            say("", *fixed.remarks(), "")
     elif model and not policy:
         written, baud = write_firmware(out, board, qnnobs.Model.load(model), None, baud)
     else:
@@ -159,14 +175,22 @@ def pil(
     time_unit: TimeUnit = None,
     resample: Resample = False,
     as_json: AsJson = False,
+    real: Annotated[
+        str | None,
+        Option("--type", metavar="float|fixed", help="As given to firmware; else either will do."),
+    ] = None,
+    ranges: Ranges = None,
 ) -> None:
     """Check that a board computes the same estimates as the host."""
-    from qnnobs.hil.pil import compare
+    from qnnobs.hil.pil import exchange
     from qnnobs.hil.plants import Rig, Scenario, simulate
     from qnnobs.hil.session import open_port
     from qnnobs.trainer.logs.loading import load_all
 
+    real = real or ("fixed" if ranges else None)
+    _check_type(real or "float", ranges)
     loaded = qnnobs.Policy.load(policy)
+    fixed = _in_fixed_point(loaded, ranges) if real == "fixed" else None
     if log:
         (read,) = load_all(log, loaded.model, time_unit=time_unit, resample=resample)
         runs = [(read.u[run], read.y[run]) for run in read.runs()]
@@ -174,24 +198,54 @@ def pil(
         runs = [simulate(Rig(Scenario(), loaded.model), samples)[:2]]
     total = sum(len(y) for _, y in runs)
     with closing(open_port(port, baud, loaded.model, "binary")) as board, progress_bar() as show:
-        result = compare(loaded, board, runs, wait, lambda done: show("Comparing", done / total))
+        answers = exchange(loaded, board, runs, wait, lambda done: show("Comparing", done / total))
 
+    result = _compared(answers, fixed)
+    if real is None and result["relative_difference"] > tolerance:
+        with suppress(InputError):  # then the board cannot be in fixed point
+            other = _compared(answers, _in_fixed_point(loaded, None))
+            result = other if other["relative_difference"] <= tolerance else result
     relative = result["relative_difference"]
     if as_json:
         say_json(result | {"matches": relative <= tolerance})
     else:
-        differences = [[name, f"{size:.2g}"] for name, size in result["largest_difference"].items()]
-        say_table([["state", "largest difference"], *differences])
+        keys = [key for key in ("largest_difference", "largest_rounding") if key in result]
+        rows = [[x, *(f"{result[key][x]:.2g}" for key in keys)] for x in loaded.model.states]
+        say_table([["state", *(key.replace("_", " ") for key in keys)], *rows])
     if not relative <= tolerance:
         raise RunError(
             f"the board differs from the host by {relative:.2g} of a state's size, over the "
             f"tolerance of {tolerance:g}. Check that it was not reset, "
-            "and that float suits this policy"
+            "that --type and --range are as given to firmware, and that float suits this policy"
         )
     if not as_json:
         say(
             f"The board matches the host on {total:,} samples, to {relative:.2g} of a state's size."
         )
+
+
+def _check_type(real: str, ranges: list[str] | None) -> None:
+    if real not in ("float", "fixed"):
+        raise InputError(f"unknown type {real!r} for a board. Use float or fixed")
+    if ranges and real != "fixed":
+        raise InputError("only fixed point takes --range. Add --type fixed, or leave it out")
+
+
+def _in_fixed_point(policy: "qnnobs.Policy", ranges: list[str] | None) -> "Choice":
+    from qnnobs.trainer.export.fixed.choice import choose
+
+    return choose(policy, options.ranges(ranges))
+
+
+def _compared(answers: "Exchange", fixed: "Choice | None") -> dict[str, Any]:
+    """A board in fixed point is held to the same integers, and its distance from exact is noted."""
+    from qnnobs.trainer.export.fixed.conversion import as_on_a_board
+
+    exact = answers.compared()
+    if fixed is None:
+        return exact | {"type": "float"}
+    result = answers.compared(partial(as_on_a_board, fixed.design))
+    return result | {"type": "fixed", "largest_rounding": exact["largest_difference"]}
 
 
 COMMANDS = [hil, record, ports, firmware, pil]

@@ -26,10 +26,10 @@ def reply(k, u=0.0, estimate=()):
     return wire.frame(Kind.REPLY, k, b"\1" + wire.pack_floats([u, *estimate]))
 
 
-def build(folder, compiler=("gcc", "-O2"), observer=True):
+def build(folder, compiler=("gcc", "-O2"), observer=True, **export):
     """A function from the host's bytes at each sample time, to the lines that the sketch notes."""
     write_firmware(
-        folder, "cortex-m4f", POLICY.model, qnnobs.c_header(POLICY) if observer else None
+        folder, "cortex-m4f", POLICY.model, qnnobs.c_header(POLICY, **export) if observer else None
     )
     flags = ("-std=c99", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-I.")
     run(*compiler, *flags, HERE / "desk_control.c", "qnnobs_link.c", "-o", "desk", cwd=folder)
@@ -53,14 +53,14 @@ def desk(require, tmp_path_factory):
     return build(tmp_path_factory.mktemp("control"))
 
 
-def check_estimates(notes, gyro):
+def check_estimates(notes, gyro, within=1e-5):
     """The board's x[k|k] and x[k], against the equations. It holds its input over lost slots."""
     ks = list(notes["control"])
     us = [notes["motor"][max(j for j in ks if j <= k)][:1] for k in range(ks[-1] + 1)]
     ys = np.full((len(us), 1), np.nan)
     ys[ks, 0] = gyro[: len(ks)]
     now, _ = both_estimates(POLICY, np.array(us), ys)
-    np.testing.assert_allclose(list(notes["control"].values()), now[ks], atol=1e-5)
+    np.testing.assert_allclose(list(notes["control"].values()), now[ks], atol=within)
 
 
 def test_nothing_runs_without_a_host_unless_the_sketch_says_so(desk):
@@ -69,6 +69,18 @@ def test_nothing_runs_without_a_host_unless_the_sketch_says_so(desk):
     notes = desk({}, slots, alone=True)
     assert (list(notes["control"]), notes["sent"], notes["off"]) == (slots, b"", {})
     check_estimates(notes, GYRO)
+
+
+@pytest.mark.parametrize("flags", ["-Ofast", "-fsanitize=undefined,float-cast-overflow"])
+def test_a_sketch_in_floats_controls_from_an_observer_in_fixed_point(require, tmp_path, flags):
+    require("gcc")
+    compiler = ("gcc", flags, "-fno-sanitize-recover=all")
+    feed = build(tmp_path, compiler, type="fixed", ranges={"torque": 16, "gyro": 8})
+    gyro = np.where(np.arange(200) % 7 == 3, np.nan, GYRO)
+    notes = feed({}, [k for k in range(60) if k != 20], alone=True, gyro=gyro)
+    check_estimates(notes, gyro, within=0.01)
+    wild = feed({}, alone=True, gyro=np.resize([3e38, -3e38, -np.inf], 200))
+    assert np.abs([x[1] for x in wild["control"].values()]).max() == pytest.approx(8, 1e-3)
 
 
 def test_the_controller_adds_to_the_hosts_command_and_the_sum_is_logged(desk):

@@ -1,4 +1,7 @@
 #include "qnnobs_link.h"
+#if QNNOBS_HAS_OBSERVER
+#include "qnnobs_floats.h"
+#endif
 
 enum { VERSION = 1, HEAD = 5, CRC_SIZE = 2 };
 enum { HELLO = 0x01, REPLY = 0x02, STOP = 0x03, STEP = 0x04 };
@@ -244,7 +247,7 @@ static void on_step(qnnobs_link *link, uint32_t sequence, const uint8_t *body)
         float signals[QNNOBS_INPUTS + QNNOBS_OUTPUTS];
         get_floats(body + 1, signals, QNNOBS_INPUTS + QNNOBS_OUTPUTS);
         if (body[0]) obs_reset(&link->observer);
-        obs_step(&link->observer, signals, signals + QNNOBS_INPUTS, link->x_next);
+        floats_step(&link->observer, signals, signals + QNNOBS_INPUTS, link->x_next);
         link->stepped = 1;
         link->last_step = sequence;
     }
@@ -280,22 +283,22 @@ static void drive(qnnobs_link *link, float *u)
 static void use_sample(qnnobs_link *link, float *u, const float *y, uint32_t missed)
 {
     if (!link->started || missed > WATCHDOG_US / QNNOBS_PERIOD_US) {
-        obs_start(&link->observer, u, y);
+        floats_start(&link->observer, u, y);
         link->started = 1;
     } else {
-        while (missed--) obs_predict(&link->observer, link->applied, link->x_next);
+        while (missed--) floats_predict(&link->observer, link->applied, link->x_next);
     }
     if (link->live) link->stale = !count_finite(y, QNNOBS_OUTPUTS);
     if (link->live && link->control) {
         float x[QNNOBS_STATES];
-        obs_update(&link->observer, link->applied, y, x); /* the sensors felt the last input */
+        floats_update(&link->observer, link->applied, y, x); /* the sensors felt the last input */
         link->control(x, u);
     }
     drive(link, u);
     for (int i = 0; i < QNNOBS_INPUTS; i++) {
         if (is_finite(u + i)) link->applied[i] = u[i];
     }
-    obs_step(&link->observer, link->applied, y, link->x_next);
+    floats_step(&link->observer, link->applied, y, link->x_next);
     if (link->live) copy(link->estimate, link->x_next, QNNOBS_STATES);
 }
 #else

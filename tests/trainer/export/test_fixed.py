@@ -13,7 +13,8 @@ from qnnobs.runtime.gate import Gate
 from qnnobs.runtime.prior import Prior
 from qnnobs.runtime.wrapping import shortest
 from qnnobs.trainer.export.fixed.choice import choose
-from qnnobs.trainer.export.fixed.machine import Machine, counts_of
+from qnnobs.trainer.export.fixed.conversion import counts_of
+from qnnobs.trainer.export.fixed.machine import Machine
 from qnnobs.trainer.export.fixed.spelling import fixed_header
 from qnnobs.trainer.export.fixed.sums import largest
 from tests.support import (

@@ -10,8 +10,9 @@ from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.policy import Policy
 from qnnobs.runtime.wrapping import shortest
+from qnnobs.trainer.export.fixed.conversion import counts_of
 from qnnobs.trainer.export.fixed.design import Design, design_for
-from qnnobs.trainer.export.fixed.machine import Machine, counts_of
+from qnnobs.trainer.export.fixed.machine import Machine
 from qnnobs.trainer.export.fixed.ranges import Ranges, names_of, origin_of, ranges_of, reach_of
 from qnnobs.trainer.export.fixed.response import Response, response_of
 from qnnobs.trainer.export.fixed.sums import UnfitError, largest

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
+from qnnobs.runtime.arrays import Mask
 from qnnobs.runtime.gate import OPENING
 from qnnobs.trainer.export.fixed.design import GATE_FRACTION, Design, IntegerGate, Moves
 from qnnobs.trainer.export.fixed.sums import Integers, largest
@@ -104,16 +104,6 @@ class Machine:
         self._streak = np.where(believed, 0, self._streak + seen)
         self.rejected += seen & ~believed
         return np.asarray(believed)
-
-
-def counts_of(design: Design, signals: Array) -> tuple[Integers, Integers]:
-    """The words u and y for signals (..., m + p): wrapped, rounded and saturated, or missing."""
-    size, top = signals.shape[-1], largest(design.bits)
-    turns = design.turns[:size]
-    counts = np.rint(np.where(np.isfinite(signals), signals, 0) * design.scales[:size])
-    counts = np.where(turns > 0, np.fmod(counts, np.maximum(turns, 1)), counts)
-    words = np.where(np.isfinite(signals), np.clip(counts, -top, top), -top - 1).astype(np.int64)
-    return words[..., : design.policy.model.m], words[..., design.policy.model.m :]
 
 
 def _wrapped(value: Integers, least: Integers, turn: Integers) -> Integers:

@@ -69,7 +69,7 @@ def fixed_header(choice: Choice, prefix: str) -> str:
     memory += ["s->saturated_"] * design.restarts
     if design.gate:
         memory += _entries("s->reach_", model.p) + _entries("s->streak_", model.p)
-    scales = design.split(design.scales)
+    of_u, of_y, of_x = design.split(design.scales)
     values = {
         "obs": prefix,
         "real": f"{prefix}_real",
@@ -83,9 +83,12 @@ def fixed_header(choice: Choice, prefix: str) -> str:
         "table": [
             " ".join(f"{cell:>11}" for cell in row).rstrip() for row in choice.table(u + y + x)
         ],
-        "scales": {
-            kind: ", ".join(map(repr, part.tolist() or [1.0]))
-            for kind, part in zip("UYX", scales, strict=True)
+        "lists": {
+            "U_SCALES": of_u,
+            "Y_SCALES": of_y,
+            "X_SCALES": of_x,
+            "X_STEPS_": 1 / of_x,  # these two are for the firmware, which speaks floats
+            "Y_TURNS_": design.split(1.0 * design.turns)[1],
         },
         "fraction": design.fraction.tolist(),
         "dropped": design.dropped.tolist(),
