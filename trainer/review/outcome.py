@@ -3,26 +3,24 @@
 import numpy as np
 
 from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import RunError
 from qnnobs.runtime.linear import current_gains
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
 from qnnobs.trainer.learn.false_readings import gate_for
 from qnnobs.trainer.learn.first_estimate import prior_of, started
 from qnnobs.trainer.learn.learner import Learner
-from qnnobs.trainer.learn.recovery import TURN, recovery, settled_estimates
+from qnnobs.trainer.learn.recovery import settled_estimates
 from qnnobs.trainer.logs.log import Samples
-from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.gains import Candidate, Estimator, in_papers_form, widened_value
 from qnnobs.trainer.replay.replay import replay
-from qnnobs.trainer.review import advice, provenance
+from qnnobs.trainer.review import advice, provenance, safety
 from qnnobs.trainer.review.evaluation import Evaluation, compare
 
 
 def assembled_policy(learner: Learner, logs: list[Samples]) -> Policy:
     """The last stage's observer, with a record of the others.
 
-    Raises RunError for an observer with equations that does not recover from wrong starts.
+    Raises RunError for an observer with equations that fails the checks in `safety`.
     """
     survey, data = learner.groundwork.survey, learner.groundwork.problem.data
     *_, best = learner.stages.values()
@@ -31,7 +29,8 @@ def assembled_policy(learner: Learner, logs: list[Samples]) -> Policy:
     adjusted = learner.groundwork.adjustable and len(best.dynamics.theta) > 0
     model = _adjusted(given, best) if adjusted else given
     if best.dynamics.equations:
-        model = _fit_for_wrong_starts(model, best, data)
+        safety.check_follows(best, learner.groundwork.kalman, data)
+        model = safety.fit_for_wrong_starts(model, best, data)
 
     _, K, M = _finished(best)
     estimates = replay(Candidate(best.dynamics, K, M), data.signals).current
@@ -87,21 +86,6 @@ def _adjusted(model: Model, best: Candidate) -> Model:
     dynamics = best.dynamics
     y0 = dynamics.measure(model.x0[None], model.u0[None])[0]
     return model.replace(A=dynamics.A, B=dynamics.B, y0=y0)
-
-
-def _fit_for_wrong_starts(model: Model, best: Candidate, data: Dataset) -> Model:
-    """The model, with a period for any state that a wrong start leaves whole turns away."""
-    found = recovery(best, data, model.x0)
-    if found.failures:
-        raise RunError(
-            f"no observer was found that finds its way: the best failed from {found.failures} of "
-            f"{found.starts} wrong starts in the logged range. Check the equations and the signs "
-            "of the guesses, add a sensor that tells those states apart, or train with the "
-            "default method and cost"
-        )
-    slipped = found.slipped & (model.state_periods == 0)
-    turns = {name: TURN for name, slips in zip(model.states, slipped, strict=True) if slips}
-    return model.replace(wrap=model.wrap | turns) if turns else model
 
 
 def _record(learner: Learner, logs: list[Samples], state_range: Array) -> provenance.Provenance:

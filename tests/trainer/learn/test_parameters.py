@@ -93,12 +93,24 @@ def test_a_knock_that_throws_the_observer_is_named():
         train(guessed(), Log(np.vstack([calm.u, wild.u]), np.vstack([calm.y, wild.y])))
 
 
-def test_an_observer_that_cannot_find_its_way_is_not_written():
-    """A sensor that reads the square cannot tell a free swing from its mirror image."""
+def test_an_observer_that_cannot_follow_the_logs_is_not_written():
+    """The slope of a square changes sign with every half swing."""
     model = guessed(x0=[0, 1]).replace(measurements={"gyro": "rate^2"})
     log = swing(400, angle=1, damping=0.02, input="none")
-    with pytest.raises(qnnobs.RunError, match=r"failed from \d+ of \d+ wrong starts"):
+    with pytest.raises(qnnobs.RunError, match="no constant gain was found"):
         train(model, Log(log.u, log.y**2))
+
+
+def test_an_observer_that_cannot_find_its_way_is_not_written():
+    """A ball in one of two like wells. Once it lies still, its speed cannot tell which."""
+    wells = {"x": "v", "v": "4*(x - x^3) - v + push"}
+    model = Model(dt=0.1, inputs=["push"], derivatives=wells, measurements={"y": "v"}, x0=[1, 0])
+    push, x = 3 * np.sin(0.1 * np.arange(800)) * (np.arange(800) < 300), [np.array([1.0, 0])]
+    for u in push[:-1]:
+        x.append(model.equations.advance(x[-1], [u]))
+    noisy = np.array(x)[:, 1] + 0.01 * np.random.default_rng(0).normal(size=800)
+    with pytest.raises(qnnobs.RunError, match=r"failed from \d+ of \d+ wrong starts"):
+        train(model, Log(push, noisy))
 
 
 def test_an_angle_that_can_slip_a_turn_unseen_is_wrapped():
