@@ -11,7 +11,7 @@ from qnnobs.runtime.arrays import Array, matrix, vector
 from qnnobs.runtime.errors import InputError, RunError, warn
 from qnnobs.runtime.linear import spectral_radius
 from qnnobs.runtime.model import Model
-from qnnobs.runtime.plantfile import _matlab_matrix
+from qnnobs.runtime.plantfile import matlab_matrix
 from qnnobs.runtime.wrapping import shortest
 
 _SHAKE_SHARE = 0.2  # of the limit, beside a controller, which needs the rest
@@ -87,7 +87,7 @@ class Command:
 
 
 def _gain(given: ArrayLike, model: Model) -> Array:
-    values = _matlab_matrix("--feedback", given) if isinstance(given, str) else given
+    values = matlab_matrix("--feedback", given) if isinstance(given, str) else given
     F = matrix("--feedback", values, model.m, model.n, "inputs x states")
     with np.errstate(all="ignore"):
         closed = model.A - model.B @ F

@@ -7,6 +7,7 @@ MAX_INPUTS = 32
 MAX_OUTPUTS = 16
 MAX_WINDOW = 32
 MAX_VALUE_SIZE = 96  # rows of H: window * (states + outputs)
+MAX_HORIZON = 10_000  # samples
 MAX_NAME_LENGTH = 200
 MAX_PARAMETERS = 32
 MAX_CONSTANTS = 256

@@ -73,7 +73,7 @@ def read(path: FilePath) -> dict[str, Any]:
             raise InputError(f"{title} must be a table. Write [{title}] on a line of its own")
         _check_keys(table, fills, f"[{title}]", text)
         for key, value in table.items():
-            arguments[fills[key]] = _matlab_matrix(key, value) if isinstance(value, str) else value
+            arguments[fills[key]] = matlab_matrix(key, value) if isinstance(value, str) else value
     for key in "AC":
         if key not in arguments and "derivatives" not in document:
             raise InputError(f"the matrix {key} is missing. Add it to [continuous] or [discrete]")
@@ -107,7 +107,7 @@ def _check_keys(table: dict[str, Any], known: Collection[str], where: str, text:
         raise InputError(f"{line}unknown key {key!r:.60} in {where}. {remedy}")
 
 
-def _matlab_matrix(key: str, text: str) -> Any:
+def matlab_matrix(key: str, text: str) -> Any:
     """Read "[0 1; -10 -0.1]". One row comes back flat, and one number bare."""
     body = text.strip().removesuffix(";").removeprefix("[").removesuffix("]")
     lines = [line.strip(" \t,") for line in re.split(r"[;\n]", body.replace("\N{MINUS SIGN}", "-"))]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -113,10 +113,11 @@ class Learner:
         ):  # which would not see what a memory does to a start
             memory = problem.start._replace(K=with_memory(problem.start.K, _MEMORY))
             anchors.append(memory.widened(self._window))
-        for path in problem.map(lambda a: refine(problem, a, self.groundwork.adjustable), anchors):
-            if (winner := self._judge.best(best, path)) is not best:
-                best, end = winner, next(i for i, point in enumerate(path) if point is winner)
-                self.history["refined"] = [self._relative(point) for point in path[: end + 1]]
+        paths = problem.map(lambda a: refine(problem, a, self.groundwork.adjustable), anchors)
+        best = self._judge.best(best, chain(*paths))
+        for path in paths:
+            if end := next((i for i, point in enumerate(path, 1) if point is best), 0):
+                self.history["refined"] = [self._relative(point) for point in path[:end]]
         self.stages["refined"] = best.candidate.widened(self._window)
 
     def _note(self, scored: Scored, most: int) -> None:

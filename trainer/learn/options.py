@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from qnnobs.runtime.arrays import Array, finite, numbers, vector
 from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import check_window
+from qnnobs.runtime.limits import MAX_HORIZON, check_window
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.text import suggestion
 from qnnobs.trainer.learn.closed_form import check_reveals_state
@@ -17,7 +17,6 @@ from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay.dataset import Dataset
 
 METHODS = ("plain", "guarded", "refined")
-_MAX_HORIZON = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +59,9 @@ def checked_options(
         window = check_window(_whole("window", window, 1), model.n, model.p)
     seed, max_rows = _whole("seed", seed, 0), _whole("max_rows", max_rows, 1000)
     horizon = HORIZON if horizon is None else _whole("horizon", horizon, 1)
-    if horizon > _MAX_HORIZON:
+    if horizon > MAX_HORIZON:
         raise InputError(
-            f"horizon is {horizon}, and the limit is {_MAX_HORIZON}. Give fewer samples"
+            f"horizon is {horizon}, and the limit is {MAX_HORIZON}. Give fewer samples"
         )
     if gate not in (None, True, False):
         raise InputError(f"gate must be True, False or None, not {gate!r:.40}")

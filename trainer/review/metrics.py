@@ -40,7 +40,7 @@ def metrics_of(
     rows: Mask,
     trained: Provenance | None,
 ) -> dict[str, Metrics]:
-    horizon = trained.settings.get("horizon", HORIZON) if trained else HORIZON
+    horizon = int(trained.settings.get("horizon", HORIZON)) if trained else HORIZON
     starts = np.flatnonzero(rows)
     starts = starts[:: -(-len(starts) // _MOST_FORECASTS) | 1]
     forecasts = Forecasts(data, starts, horizons_up_to(horizon), np.zeros(model.p))

@@ -9,6 +9,7 @@ import numpy as np
 
 from qnnobs.runtime.arrays import Array, finite, matrix, numbers
 from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.limits import MAX_HORIZON
 from qnnobs.runtime.linear import current_gains
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
@@ -102,6 +103,8 @@ def read(policy: Policy) -> Provenance | None:
         baselines, states = _baselines(stored, model), stored.get("state_range")
         if not {"start", "kalman"} <= baselines.keys() or stored["delivered"] not in _TITLES:
             raise ValueError
+        if stored["settings"].get("horizon", 1) not in range(1, MAX_HORIZON + 1):
+            raise ValueError
         return Provenance(
             dict(stored["settings"]),
             matrix("Q", stored["Q"], p, p, "outputs"),
@@ -125,7 +128,8 @@ def read(policy: Policy) -> Provenance | None:
 def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Estimator]:
     n, p, dynamics = model.n, model.p, Dynamics.of(model)
     if original := stored["original_model"]:
-        dynamics = Dynamics.of(model.replace(**{"A": None, "B": None} | original))
+        changes = {"A": original["A"], "B": original["B"], "y0": original.get("y0", model.y0)}
+        dynamics = Dynamics.of(model.replace(**changes))
     found = {}
     for name, gains in stored["baselines"].items():
         K = finite(_TITLES[name], numbers(name, gains))
