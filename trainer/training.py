@@ -11,9 +11,10 @@ from threadpoolctl import threadpool_limits
 from qnnobs.runtime.errors import RunError
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
-from qnnobs.trainer.learn.groundwork import prepare, surveyed, with_fitted_parameters
+from qnnobs.trainer.learn.groundwork import prepare
 from qnnobs.trainer.learn.learner import Learner, Progress
 from qnnobs.trainer.learn.options import checked_options
+from qnnobs.trainer.learn.survey import surveyed, with_fitted_parameters
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
@@ -67,7 +68,8 @@ def train(
         probing: the standard deviation of the noise added to w; one number, or (n,).
         seed: of that noise. The same inputs and seed give the same policy.
         max_rows: past this many rows, excerpts spread through the logs are used.
-        horizon: the furthest forecast in the loss, in samples; 96 by default.
+        horizon: the furthest forecast in the loss, in samples. By default it is 96, and further
+            ones are tried for a sensor whose errors last longer.
         gate: whether the policy rejects implausible readings; by default, if the logs have any.
         time_unit: "s", "ms", "us", "ns" or the seconds in one count, where a header does not say.
         resample: interpolate logs whose sample time is not the model's.
@@ -93,7 +95,7 @@ def train(
         survey = surveyed(model, data)
         check_no_output_wraps(survey)
         show("Fitting parameters", 0.1)
-        survey = with_fitted_parameters(survey, options.horizon)
+        survey = with_fitted_parameters(survey, options.near_horizon)
         show("Tuning a Kalman filter", 0.3)
         learner = Learner(prepare(model, survey, options), options, show)
         learner.run()

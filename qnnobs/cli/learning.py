@@ -57,7 +57,7 @@ def train(
     ] = 100_000,
     horizon: Annotated[
         int | None,
-        Option(metavar="N", help="The furthest forecast in the loss, in samples; 96 by default."),
+        Option(metavar="N", help="The furthest forecast in the loss, in samples."),
     ] = None,
     gate: Annotated[
         bool | None,

@@ -41,6 +41,12 @@ def measured(data: Dataset, dynamics: Dynamics, sizes: Sizes, horizon: int) -> L
     return Loss(data, rows, _references_first(data, rows, forecasts), _stretches(dynamics))
 
 
+def far_forecasts(data: Dataset, sizes: Sizes, horizon: int) -> Loss:
+    """The errors of the last few forecasts up to `horizon`, and of none nearer."""
+    rows, horizons = sample_rows(data), horizons_up_to(horizon)[-4:]
+    return Loss(data, rows, [Part(Forecasts(data, rows, horizons, sizes.resolution), 1)])
+
+
 def taught(data: Dataset, kalman: Kalman, refitted: bool) -> Loss:
     """The errors against references, and for other states against the filter's hindsight.
 

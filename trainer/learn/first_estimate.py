@@ -10,6 +10,8 @@ from qnnobs.runtime.prior import Prior, search_for, solve
 from qnnobs.runtime.wrapping import shortest
 from qnnobs.trainer.learn.sizes import Sizes
 from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.filters import trace_of
+from qnnobs.trainer.replay.gains import Estimator
 
 
 def vague_prior(model: Model, sizes: Sizes) -> Prior:
@@ -35,3 +37,9 @@ def started(model: Model, data: Dataset, prior: Prior | None) -> Dataset:
     unseen = (np.eye(model.n + model.p) - np.linalg.pinv(causes) @ causes)[: model.n, : model.n]
     first_error = search.root @ unseen @ search.root.T
     return replace(data, signals=s._replace(initial=initial), first_error=first_error)
+
+
+def restarted(model: Model, data: Dataset, sizes: Sizes, estimator: Estimator) -> Dataset:
+    """The data with each run begun from the states that this estimator finds in them."""
+    estimates = trace_of(estimator, data.signals).current
+    return started(model, data, prior_of(model, data, sizes, estimates))

@@ -9,7 +9,9 @@ from scipy.linalg import solve_discrete_are
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.linear import settling_samples
+from qnnobs.trainer.learn.loss import Loss
 from qnnobs.trainer.learn.sizes import Sizes
+from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, Kalman
 
@@ -58,6 +60,12 @@ class KalmanFamily:
         louder = np.arange(len(self._C) + self.sources) < self.sources
         members = (self.member(self.shapes()[0] + size * louder) for size in range(-8, 7))
         return [member for member in members if member.radius < 1]
+
+
+def tuned_on(family: KalmanFamily, data: Dataset, loss: Loss, stiffness: float | None) -> Kalman:
+    """`tune`, by a loss on the fitted rows."""
+    rows = np.count_nonzero(data.fitted)
+    return tune(family, lambda kalman: loss.of(kalman, data.signals)[0], int(rows), stiffness)
 
 
 def tune(

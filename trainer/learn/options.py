@@ -27,8 +27,12 @@ class Options:
     probing: Array | None  # (n,), standard deviations
     seed: int
     max_rows: int
-    horizon: int
+    horizon: int | None
     gate: bool | None  # None for a gate only if the logs have false readings
+
+    @property
+    def near_horizon(self) -> int:
+        return self.horizon or HORIZON
 
     def window_for(self, model: Model, data: Dataset) -> int:
         """The given window or the default. Raises InputError if it is too short for the method."""
@@ -58,8 +62,8 @@ def checked_options(
     if window is not None:
         window = check_window(_whole("window", window, 1), model.n, model.p)
     seed, max_rows = _whole("seed", seed, 0), _whole("max_rows", max_rows, 1000)
-    horizon = HORIZON if horizon is None else _whole("horizon", horizon, 1)
-    if horizon > MAX_HORIZON:
+    horizon = None if horizon is None else _whole("horizon", horizon, 1)
+    if horizon and horizon > MAX_HORIZON:
         raise InputError(
             f"horizon is {horizon}, and the limit is {MAX_HORIZON}. Give fewer samples"
         )

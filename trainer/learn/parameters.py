@@ -1,6 +1,5 @@
 """Fitting the named parameters of equations, together with a constant gain."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from qnnobs.runtime.model import Model, choose_integrator, hidden_states
 from qnnobs.trainer.learn import adjustable, aims
 from qnnobs.trainer.learn.adjustable import Adjustable
 from qnnobs.trainer.learn.findings import Parameter
+from qnnobs.trainer.learn.first_estimate import restarted
 from qnnobs.trainer.learn.kalman import KalmanFamily, tune
 from qnnobs.trainer.learn.problem import Problem, posed
 from qnnobs.trainer.learn.refine import Neighbourhood, refine
@@ -40,12 +40,10 @@ def identify(
     sizes: Sizes,
     horizon: int,
     rough: Candidate,
-    restart: Callable[[Model, Dataset, Candidate], Dataset],
 ) -> Identified:
     """Fit the parameters and a gain, from a `rough` observer.
 
-    A parameter that the logs cannot determine is held at its guess. After each stage, `restart`
-    gives the data with better first estimates.
+    A parameter that the logs cannot determine is held at its guess.
     """
     given, observer = model, rough
     x = replay(rough, data.signals).current
@@ -62,7 +60,7 @@ def identify(
     for reach in (*(h for h in _STAGES if h < horizon), horizon):
         model = _finely_enough(_with_values(model, observer.dynamics), observer, data)
         problem, free, observer = stage(model, reach, observer)
-        data = restart(_with_values(model, observer.dynamics), data, observer)
+        data = restarted(_with_values(model, observer.dynamics), data, sizes, observer)
     while not held.all():
         deviations = _deviations(problem, observer, free)
         if not (vague := np.flatnonzero(deviations > 1)).size:

@@ -20,6 +20,7 @@ from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.replay import replay
 
 _EXCITE = "Log the rig while it moves: drive its inputs, or release it far from rest"
+_FAR_OFF = 5  # times, either way
 _NAMED = 10  # places in one warning
 
 
@@ -70,7 +71,13 @@ def about_training(
             f"the logs cannot determine {', '.join(held)}, so the guess was held. Measure it, "
             "move the rig in a way that shows it, or give a reference"
         )
-    for name in model.wrap.keys() - given.wrap.keys():
+    for name, (guess, value, _) in groundwork.survey.parameters.items():
+        if guess and not 1 / _FAR_OFF < value / guess < _FAR_OFF:
+            yield (
+                f"{name!r} was fitted as {value:.3g}, far from its guess of {guess:.3g}. If that "
+                "cannot be, check the equations, their signs and the units of the logs"
+            )
+    for name in sorted(model.wrap.keys() - given.wrap.keys()):
         yield (
             f"no sensor can tell {name!r} from itself plus a turn, and some wrong starts ended a "
             'turn away. So the policy wraps it, as if [wrap] gave it "2*pi"'

@@ -10,7 +10,7 @@ import numpy as np
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.model import Model
-from qnnobs.trainer.learn.groundwork import Survey
+from qnnobs.trainer.learn.survey import Survey
 from qnnobs.trainer.replay.replay import replay
 
 _USUAL = {'"2*pi"': math.tau, "360": 360.0} | {str(2**bits): 2.0**bits for bits in range(6, 33)}

@@ -105,7 +105,7 @@ def _record(learner: Learner, logs: list[Samples], state_range: Array) -> proven
         "rows": len(groundwork.problem.data.scored),
         "qnn_solves": learner.evaluate.solves,
         "gamma": weights.gamma,
-        "horizon": options.horizon,
+        "horizon": options.near_horizon,
         "papers_cost": groundwork.papers_cost,
     }
     unchanged = best.dynamics is start.dynamics and np.array_equal(

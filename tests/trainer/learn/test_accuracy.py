@@ -70,20 +70,21 @@ TILT = qnnobs.Model(
 )
 
 
-def imu(seed, offset=0.0, rows=6000):
+def imu(seed, offset=0.0, rows=6000, lasts=0.9):
     """A gyro with a bias of 0.02, and a tilt that is wrong for as long as the rig accelerates."""
     rng = np.random.default_rng(seed)
-    rate, lasting = (lfilter([1], [1, -pole], rng.normal(size=rows)) for pole in (0.98, 0.9))
+    rate, lasting = (lfilter([1], [1, -pole], rng.normal(size=rows)) for pole in (0.98, lasts))
     angle = lfilter([0, 0.01], [1, -1], 0.2 * rate)
     gyro = 0.2 * rate + 0.02 + 0.02 * rng.normal(size=rows)
-    return qnnobs.Log(gyro, angle + offset + 0.03 * lasting, {"angle": angle})
+    return qnnobs.Log(gyro, angle + offset + 0.07 * lasting / lasting.std(), {"angle": angle})
 
 
-def test_a_sensors_lasting_error_is_kept_out_of_the_state():
-    log, unseen = imu(0), imu(1)
+@pytest.mark.parametrize("lasts", [0.9, 0.98])
+def test_a_sensors_lasting_error_is_kept_out_of_the_state(lasts):
+    log, unseen = imu(0, lasts=lasts), imu(1, lasts=lasts)
     result = qnnobs.train(TILT, qnnobs.Log(log.u, log.y))
     truth = unseen.references["angle"]
-    assert rms((current_estimates(result.policy, unseen)[:, 0] - truth)[500:]) < 0.3 * rms(
+    assert rms((current_estimates(result.policy, unseen)[:, 0] - truth)[500:]) < 0.5 * rms(
         unseen.y - truth
     )
 

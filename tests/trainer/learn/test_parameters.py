@@ -50,6 +50,11 @@ def test_a_parameter_that_the_logs_cannot_show_is_held_and_named():
     assert (found["b"], found["k"].value) == ((1.2, 1.2, None), pytest.approx(10, rel=0.001))
 
 
+def test_a_guess_of_the_wrong_sign_is_not_passed_over():
+    with pytest.warns(QnnobsWarning, match="'k' was fitted as .* far from its guess of -8"):
+        train(guessed(k=-8), swing(400))
+
+
 def test_a_hidden_states_scale_is_held_and_linear_equations_give_a_linear_policy(tmp_path):
     """The outputs show only the product of `drive` and `coupling`."""
     model = Model(

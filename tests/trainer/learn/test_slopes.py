@@ -7,10 +7,10 @@ import qnnobs
 from qnnobs.runtime import plantfile
 from qnnobs.trainer.learn import adjustable, aims
 from qnnobs.trainer.learn.cost import Weights
-from qnnobs.trainer.learn.groundwork import surveyed
 from qnnobs.trainer.learn.margin import Margin
 from qnnobs.trainer.learn.problem import posed
 from qnnobs.trainer.learn.refine import Neighbourhood
+from qnnobs.trainer.learn.survey import surveyed
 from qnnobs.trainer.logs.loading import load_all
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
