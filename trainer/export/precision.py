@@ -61,7 +61,7 @@ def _check_growth(policy: Policy, trained: provenance.Provenance) -> None:
     model = policy.model
     inputs, outputs = np.hsplit(trained.range, [model.m])
     free = np.isclose(model.A, np.eye(model.n), rtol=0, atol=1e-12).all(axis=0)
-    one_way = _runs_one_way(policy, inputs)
+    one_way = runs_one_way(policy, inputs)
     for j in np.flatnonzero(free & (model.state_periods == 0)):
         for i in np.flatnonzero(model.C[:, j]):
             low, high = outputs[:, i]
@@ -76,7 +76,7 @@ def _check_growth(policy: Policy, trained: provenance.Provenance) -> None:
                 break
 
 
-def _runs_one_way(policy: Policy, inputs: Array) -> Mask:
+def runs_one_way(policy: Policy, inputs: Array) -> Mask:
     """Whether each state's mean move in training stands out from the spread of its moves.
 
     The inputs may have been anywhere in their range (2, m).

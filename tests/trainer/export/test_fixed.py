@@ -228,20 +228,23 @@ def test_scales_come_from_training_with_room_for_three_times_as_much(tmp_path):
     assert (rms((now - truth)[100:]) < 1.05 * rms((exact - truth)[100:])).all()
 
 
-@pytest.mark.parametrize("first", [START, RESET])
-def test_a_shaft_may_be_anywhere_on_another_day(tmp_path, first):
+def test_a_shaft_may_be_anywhere_on_another_day(tmp_path):
     time, rng = np.arange(3000) * 1e-3, np.random.default_rng(0)
     angle, rate = np.sin(5 * time), 5 * np.cos(5 * time)
     policy = train(shaft(), Log(None, angle + rng.normal(0, 2e-3, 3000))).policy
     choice, ys = choose(policy), angle + rng.normal(0, 2e-3, 3000)
     assert "nothing pulls 'angle' back" in choice.why_wide
     exact = Observer(policy).run(None, ys, current=True)
-    (now, _), _ = estimates(tmp_path, choice, np.empty((3000, 0)), ys + 2000, first)
-    errors = [rms((x - np.c_[angle, rate])[2000:]) for x in (now - [2000, 0], exact)]
-    assert (errors[0] < 1.05 * errors[1]).all()
+    for first in (START, RESET):
+        (now, _), _ = estimates(tmp_path, choice, np.empty((3000, 0)), ys + 2000, first)
+        errors = [rms((x - np.c_[angle, rate])[2000:]) for x in (now - [2000, 0], exact)]
+        assert (errors[0] < 1.05 * errors[1]).all()
     assert choose(policy, {"angle": 2}).design.bits == 16
     with pytest.warns(QnnobsWarning, match="'angle' reached 1.* beyond its given range of 0.9"):
         choose(policy, {"angle": 0.9})
+    turning = Prior([0, 10], np.eye(2), [4e-6])
+    with pytest.warns(QnnobsWarning, match="'angle' ran one way"):
+        choose(Policy(shaft(), policy.K, training=policy.training, prior=turning))
 
 
 def test_the_header_states_its_scales_and_holds_no_float(require, tmp_path):

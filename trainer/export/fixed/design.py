@@ -23,6 +23,9 @@ from qnnobs.trainer.export.fixed.sums import (
 )
 
 GATE_FRACTION = 12  # bits of the gate's opening below one count, so that it closes smoothly
+# Strain rises by the first at a sample that saturates, and falls by one at any other. A restart
+# waits for the second, so that a few wild readings do not bring one on.
+STRAIN, MOST_STRAIN = 16, 128
 _LEAST_THRESHOLD = 4  # counts: under this, rounding alone would trip the gate
 
 Moves = dict[tuple[int, ...], Sums]  # from e, for some sets of outputs; the largest set first
@@ -55,7 +58,7 @@ class Design:
     starts: Moves
     fresh_starts: Moves  # the same if the states were unrelated, which suits any reading
     gate: IntegerGate | None
-    restarts: bool = False  # after it saturates, it starts afresh from the next sample
+    restarts: bool = False  # if it keeps saturating, it starts afresh from a sample
 
     @property
     def fraction(self) -> Integers:

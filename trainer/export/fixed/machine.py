@@ -4,7 +4,14 @@ import numpy as np
 
 from qnnobs.runtime.arrays import Mask
 from qnnobs.runtime.gate import OPENING
-from qnnobs.trainer.export.fixed.design import GATE_FRACTION, Design, IntegerGate, Moves
+from qnnobs.trainer.export.fixed.design import (
+    GATE_FRACTION,
+    MOST_STRAIN,
+    STRAIN,
+    Design,
+    IntegerGate,
+    Moves,
+)
 from qnnobs.trainer.export.fixed.sums import Integers, largest
 
 
@@ -25,10 +32,10 @@ class Machine:
         def zeros(columns: int) -> Integers:
             return np.zeros((runs, columns), np.int64)
 
-        self.x, self._fine = zeros(model.n), zeros(model.n)
+        self.x, self._fine, self._rest = (zeros(model.n) for _ in range(3))
         self._w, self._e = zeros(self._past * model.n), zeros(self._past * model.p)
         self._reach, self._streak, self.rejected = (zeros(model.p) for _ in range(3))
-        self.saturated = np.zeros(runs, bool)
+        self.saturated, self._strain = np.zeros(runs, bool), np.zeros(runs, np.int64)
         self.reset()
 
     def reset(self, x: Integers | None = None) -> None:
@@ -41,8 +48,7 @@ class Machine:
     def step(self, u: Integers, y: Integers) -> tuple[Integers, Integers]:
         """x[k|k] and x[k+1]."""
         design = self._design
-        if design.restarts and self.saturated.any():
-            lost = self.saturated.copy()
+        if design.restarts and (lost := self._strain >= MOST_STRAIN).any():
             self._place(self._likeliest(design.fresh_starts, u, y)[lost], lost)
         error, seen = self._errors(u, y, self.x), y >= -self._top
         if design.gate:
@@ -54,11 +60,13 @@ class Machine:
         self._fine, self.saturated = self._state(moved, design.fraction)
         self.x = self._fine >> design.fraction
         if self._past:
-            wanted = w + (1 << design.dropped >> 1) >> design.dropped
+            wanted, self._rest = np.divmod(w + self._rest, 1 << design.dropped)
             kept = self._held(wanted)
             self.saturated |= (kept != wanted).any(axis=1)
             self._w = np.concatenate([kept, self._w[:, : -w.shape[1]]], axis=1)
             self._e = np.concatenate([e, self._e[:, : -e.shape[1]]], axis=1)
+        if design.restarts:
+            self._strain = np.maximum(self._strain + np.where(self.saturated, STRAIN, -1), 0)
         return now >> design.fraction, self.x
 
     def _held(self, value: Integers, fraction: Integers | int = 0) -> Integers:
@@ -83,7 +91,7 @@ class Machine:
         self.x = self.x.copy()  # the caller may hold the last one
         self.x[runs] = self._state(np.atleast_2d(x))[0]
         self._fine[runs] = (self.x[runs] << fraction) + (1 << fraction >> 1)
-        for memory in (self._w, self._e, self._reach, self._streak, self.saturated):
+        for memory in (self._w, self._rest, self._e, self._reach, self._streak, self._strain):
             memory[runs] = 0
 
     def _likeliest(self, moves: Moves, u: Integers, y: Integers) -> Integers:

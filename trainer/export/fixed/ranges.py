@@ -13,9 +13,9 @@ from qnnobs.runtime.errors import InputError, warn
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.policy import Policy
 from qnnobs.trainer.export.fixed.response import Response
+from qnnobs.trainer.export.precision import runs_one_way
 from qnnobs.trainer.review import provenance
 
-HEADROOM = 4.0  # times as far from the operating point as in training
 _GUESSED_NOISE = 1e-3  # of an output's usual size, where the policy does not say
 
 
@@ -70,22 +70,28 @@ def ranges_of(policy: Policy, response: Response, stated: Mapping[str, float]) -
     usual[signals:] = np.where(np.isnan(usual[signals:]), driven, usual[signals:])
     usual[usual == 0] = 1  # nothing can move it
 
-    noise = trained.error if trained else _GUESSED_NOISE * usual[model.m : signals]
-    if policy.prior:
-        stated_noise = np.minimum(policy.prior.noise**0.5, noise if trained else np.inf)
-        noise = np.where(stated_noise > 0, stated_noise, noise)
+    noise = _sensor_noise(policy, response, trained, usual[model.m : signals])
     unbounded = (np.isnan(given) & (periods == 0))[signals:]
     free, steady = _drifting(model, usual[signals:])
+    if trained:
+        growing = free & unbounded & runs_one_way(policy, trained.range[:, : model.m])
+        for j in np.flatnonzero(growing).tolist():
+            warn(
+                f"{model.states[j]!r} ran one way in training, so in time it will reach its limit. "
+                "If it comes round again, give its period under [wrap] and train again"
+            )
     return Ranges(usual, given, noise, free & unbounded, steady & unbounded)
 
 
-def reach_of(model: Model, response: Response, ranges: Ranges, spare: float) -> Array:
-    """The size that each word must hold. What may drift gets `spare` times the usual headroom."""
+def reach_of(
+    model: Model, response: Response, ranges: Ranges, headroom: float, for_drift: float
+) -> Array:
+    """The size that each word must hold, for these multiples of what is usual."""
     m, signals, periods = model.m, model.m + model.p, periods_of(model)
-    room = HEADROOM * ranges.usual
+    room = headroom * ranges.usual
     outputs, states = room[m:signals], room[signals:]
     transient = response.cold_start(ranges.usual[signals:])[: 2 * model.n].reshape(2, -1)
-    states[ranges.free | ranges.steady] *= spare
+    states[ranges.free | ranges.steady] *= for_drift / headroom
     np.maximum(states, ranges.usual[signals:] + transient.max(axis=0), out=states)
     np.maximum(outputs, np.abs(model.C) @ (states * ranges.free), out=outputs)
     for i, j, gain in _pairs(model):  # on one scale, their difference needs no product
@@ -94,6 +100,19 @@ def reach_of(model: Model, response: Response, ranges: Ranges, spare: float) -> 
     origin = np.abs(origin_of(model))
     reach = np.where(np.isnan(ranges.given), origin + room, ranges.given)
     return np.where(periods > 0, np.maximum(periods, origin + 0.51 * periods), reach)
+
+
+def _sensor_noise(
+    policy: Policy, response: Response, trained: provenance.Provenance | None, sizes: Array
+) -> Array:
+    """The prior's, but no more than would cause all the output error that training left."""
+    m, p = policy.model.m, policy.model.p
+    stated = np.sqrt(policy.prior.noise) if policy.prior else np.zeros(p)
+    if not trained:
+        return np.where(stated > 0, stated, _GUESSED_NOISE * sizes)
+    caused = response.spread(np.append(np.zeros(m), trained.error))[-p:]
+    most = trained.error**2 / np.where(caused > 0, caused, 1)
+    return np.where(stated > 0, np.minimum(stated, most), most)
 
 
 def _given(model: Model, stated: Mapping[str, float], seen: Array) -> Array:
@@ -107,7 +126,7 @@ def _given(model: Model, stated: Mapping[str, float], seen: Array) -> Array:
         size, places = numbers(f"the range of {name!r}", value), np.array(names) == name
         if periods[places].all():
             raise InputError(f"{name!r} wraps, so its period sets its range. Give it none")
-        if size.ndim or not origin[places].max() < size < 1e30:
+        if size.ndim or not origin[places].max() + 1e-30 < size < 1e30:
             raise InputError(
                 f"the range of {name!r} is {value!r:.40}. Give the largest size that it reaches, "
                 f"as one number above {origin[places].max():g}"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from qnnobs.runtime.gate import OPENING
 from qnnobs.runtime.templating import render
 from qnnobs.trainer.export.fixed.choice import Choice
-from qnnobs.trainer.export.fixed.design import GATE_FRACTION, Design
+from qnnobs.trainer.export.fixed.design import GATE_FRACTION, MOST_STRAIN, STRAIN, Design
 from qnnobs.trainer.export.fixed.sums import Sums, largest
 from qnnobs.trainer.export.opening import TEMPLATES, opening
 
@@ -36,7 +36,8 @@ class _Words:
     def held(self, value: str, fraction: int = 0, watched: bool = False) -> str:
         """`value`, saturated so that its whole part fits a word."""
         least, most = -self._top << int(fraction), (self._top + 1 << int(fraction)) - 1
-        return f"{self._obs}_{'watched_(s, ' if watched else 'held_('}{value}, {least}, {most})"
+        call = "watched_(&saturated, " if watched else "held_("
+        return f"{self._obs}_{call}{value}, {least}, {most})"
 
     def state(self, i: int, value: str, fraction: int = 0, watched: bool = False) -> str:
         """State i, wrapped about its operating point or else saturated."""
@@ -66,7 +67,7 @@ def fixed_header(choice: Choice, prefix: str) -> str:
     y, e = _entries("y", model.p), _entries("e", model.p)
     old_w, old_e = _entries("s->w", past * model.n), _entries("s->e", past * model.p)
     memory = [*old_w, *old_e, *_entries("s->error_", model.p), "s->seen_"]
-    memory += ["s->saturated_"] * design.restarts
+    memory += _entries("s->rest_", model.n if past else 0) + ["s->strain_"] * design.restarts
     if design.gate:
         memory += _entries("s->reach_", model.p) + _entries("s->streak_", model.p)
     of_u, of_y, of_x = design.split(design.scales)
@@ -104,6 +105,8 @@ def fixed_header(choice: Choice, prefix: str) -> str:
             *zip(old_e, e + old_e, strict=False),
         ][::-1],
         "needs_u": bool(model.D.any()),
+        "strain": STRAIN,
+        "most_strain": MOST_STRAIN,
         "gate": design.gate,
         "gate_fraction": GATE_FRACTION,
         "gate_opening": int(OPENING),
