@@ -19,6 +19,7 @@ bench: .venv/has-bench
 
 accuracy: .venv/has-test
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.fixed_point
 
 # One marker for each extra in pyproject.toml.
 .venv/has-%: pyproject.toml

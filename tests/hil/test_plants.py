@@ -72,9 +72,15 @@ def test_equations_are_held_at_an_unstable_operating_point():
 def test_a_tank_that_runs_dry_fills_again():
     tank = with_equations({"h": "u - sqrt(h)"}, "h", inputs=["u"], x0=1, u0=1)
     rig = Rig(Scenario(noise=0), tank)
-    with pytest.warns(QnnobsWarning, match="left the range"):
-        levels = [rig.sample([u])[1][0] for u in [0] * 40 + [1] * 200]
+    levels = [rig.sample([u])[1][0] for u in [0] * 40 + [1] * 200]
     assert (levels[39], levels[-1]) == pytest.approx((0, 1), abs=0.01)
+
+
+def test_a_rig_that_leaves_its_equations_stands_still():
+    rig = Rig(Scenario(noise=0), with_equations({"h": "u - log(h)/100"}, "h", inputs=["u"], x0=1))
+    with pytest.warns(QnnobsWarning, match="left the range"):
+        levels = [rig.sample([-1])[1][0] for _ in range(200)]
+    assert levels[-1] == levels[-2] > 0
 
 
 def test_a_wrapped_output_wraps():

@@ -109,7 +109,7 @@ def test_a_second_sensor_in_every_fifth_row():
     log = swing(2000, references=["angle"])
     y = np.column_stack([log.y, np.where(np.arange(2000) % 5, np.nan, log.references["angle"])])
     result = train(model, Log(log.u, y))
-    assert result.evaluation.ratio < 1
+    assert qnnobs.evaluate(result.policy, Log(log.u, y, log.references)).state_ratio < 1.1
     assert (output_error(result.policy, Log(log.u, y)) < 0.1).all()
 
 

@@ -24,7 +24,7 @@ _LASTING = 0.2  # in loss. Keeping all of such an error out of the state would g
 _SKILFUL = 0.1  # the most of an output's variance that a far forecast may miss, to be trusted
 
 
-def baseline(survey: Survey, horizon: int | None) -> Kalman:
+def baseline(survey: Survey, horizon: int | None, varying: bool) -> Kalman:
     """Tuned on the references, or else on forecasts of up to `horizon` samples."""
     dynamics, sizes, data = Dynamics.of(survey.model), survey.sizes, survey.data
     blind = not data.referenced.any()
@@ -41,13 +41,13 @@ def baseline(survey: Survey, horizon: int | None) -> Kalman:
     def tuned(loss: Callable[[Dataset], Loss], first: Estimator | None = None) -> Kalman:
         """Coarsely; or finely, with the spreads of the states that a `first` filter gives."""
         begun = restarted(survey.model, data, sizes, first) if first else calm
-        family = _family(dynamics, survey, first or survey.observer)
+        family = _family(dynamics, survey, first or survey.observer, varying)
         return tuned_on(family, begun, loss(begun), stiffness if first else None)
 
     # A quick filter makes slow states look restless, and so would overrate a cold start.
     calm = replace(data, first_error=0 * data.first_error)
     kalman = tuned(near, tuned(near))
-    if not (survey.model.equations or stiffness):
+    if not (survey.model.equations or varying or stiffness):
         # With a right model and white noise, the next reading tunes a filter more surely.
         begun = restarted(survey.model, data, sizes, kalman)
         kalman = kalman if surely_better(kalman, survey.quick, begun, near(begun)) else survey.quick
@@ -73,12 +73,14 @@ def _sees_further(slow: Kalman, quick: Kalman, data: Dataset, far: Loss) -> bool
     return bool(np.all(ours < np.minimum(theirs - _LASTING, skilful)))
 
 
-def _family(dynamics: Dynamics, survey: Survey, estimator: Estimator) -> KalmanFamily:
+def _family(
+    dynamics: Dynamics, survey: Survey, estimator: Estimator, varying: bool
+) -> KalmanFamily:
     """With noise shared out by the states' spreads, or by how far they move in a sample."""
     data, (A, B) = survey.data, (dynamics.A, dynamics.B)
     x, u = trace_of(estimator, data.signals).current[data.scored], data.signals.u[data.scored]
     pace = np.sqrt((A - np.eye(len(A))) ** 2 @ x.var(axis=0) + B**2 @ u.var(axis=0))
-    return KalmanFamily(dynamics, survey.sizes, (x.std(axis=0), pace))
+    return KalmanFamily(dynamics, survey.sizes, (x.std(axis=0), pace), varying)
 
 
 def _misfit(survey: Survey) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qnnobs.runtime.dynamics import is_nonlinear
 from qnnobs.runtime.linear import current_gains
 from qnnobs.runtime.model import Model
 from qnnobs.trainer.learn import adjustable, aims
@@ -21,6 +22,8 @@ from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, Kalman, in_papers_form
 
+_GAPPY = 0.1  # the share of an output's readings that are missing
+
 
 @dataclass(frozen=True, eq=False)
 class Groundwork:
@@ -36,7 +39,10 @@ class Groundwork:
 def prepare(given: Model, survey: Survey, options: Options) -> Groundwork:
     """Tune the Kalman filter, and derive from it whatever the `given` model leaves open."""
     model, sizes, data = survey.model, survey.sizes, survey.data
-    kalman = baseline(survey, options.horizon)
+    kalman = teacher = baseline(survey, options.horizon, varying=is_nonlinear(model))
+    if not kalman.varying and np.isnan(data.signals.y).mean(axis=0).max() > _GAPPY:
+        # Variances that suit a steady gain say little of how to bridge a gap with hindsight.
+        teacher = baseline(survey, options.horizon, varying=True)
     data, dynamics = restarted(model, data, sizes, kalman), kalman.dynamics
 
     papers_cost = options.method == "plain" or given.Q is not None or given.R is not None
@@ -51,7 +57,7 @@ def prepare(given: Model, survey: Survey, options: Options) -> Groundwork:
     problem = posed(
         data,
         sizes,
-        aims.taught(data, kalman, refitted),
+        aims.taught(data, teacher, refitted),
         start if start.radius < 1 else typical,
         typical,
     )

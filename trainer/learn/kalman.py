@@ -25,13 +25,15 @@ class KalmanFamily:
     (n,) to share out the process noise, and the first says how little is known at a start.
     """
 
-    def __init__(self, dynamics: Dynamics, sizes: Sizes, spreads: Sequence[Array] = ()) -> None:
+    def __init__(
+        self, dynamics: Dynamics, sizes: Sizes, spreads: Sequence[Array] = (), varying: bool = False
+    ) -> None:
         self._dynamics, self._sizes, self._spreads = dynamics, sizes, (*spreads, sizes.state)
         self._A = dynamics.A * sizes.state / sizes.state[:, None]
         self._C = dynamics.C * sizes.state / sizes.noise[:, None]
         B = dynamics.B * sizes.input / sizes.state[:, None]
         self._B = B / (np.linalg.norm(B) or 1)
-        self.sources = sum(B.shape)
+        self.sources, self._varying = sum(B.shape), varying
 
     def member(self, noise: Array) -> Kalman:
         """Its gain P C' (C P C' + V)^-1 is NaN where the Riccati equation has no solution."""
@@ -44,7 +46,9 @@ class KalmanFamily:
         except ValueError:
             P, K = np.nan * A, np.nan * C.T
         steady, xx = Candidate(self._dynamics, K * x[:, None] / y), np.outer(x, x)
-        return Kalman(steady, Q * xx, V * y**2, P * xx, P * xx + np.diag(self._spreads[0] ** 2))
+        return Kalman(
+            steady, Q * xx, V * y**2, P * xx, P * xx + np.diag(self._spreads[0] ** 2), self._varying
+        )
 
     def shapes(self) -> list[Array]:
         """The noise on the states by each of the spreads, and on the inputs alone."""

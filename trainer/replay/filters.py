@@ -1,4 +1,4 @@
-"""Kalman filters, as baselines and for their hindsight: steady, or for equations extended."""
+"""Kalman filters, as baselines and for their hindsight: steady, or with a varying covariance."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _STEP = 1e-4  # of a finite difference, in a state's standard deviations
 def trace_of(estimator: Estimator, signals: Signals) -> Trace:
     if isinstance(estimator, Candidate):
         return replay(estimator, signals)
-    if estimator.dynamics.equations:
+    if estimator.varying:
         return _extended(estimator, signals, np.empty((0, 0, 0, 0)))
     return replay(estimator.steady, signals)
 

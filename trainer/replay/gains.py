@@ -47,13 +47,14 @@ class Candidate(NamedTuple):
 
 
 class Kalman(NamedTuple):
-    """A filter and its noise. For equations it is extended, and `steady` is its linearisation."""
+    """A filter and its noise."""
 
     steady: Candidate
     Q: Array  # (n, n), the covariance of the process noise
     V: Array  # (p,), the variances of the sensors
     P: Array  # (n, n), the steady covariance of the error of x[k]
-    first: Array  # (n, n), that covariance when an extended filter starts
+    first: Array  # (n, n), that covariance when a varying filter starts
+    varying: bool  # it updates its covariance, as an EKF does, and `steady` only describes it
 
     @property
     def dynamics(self) -> Dynamics:

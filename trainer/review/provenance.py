@@ -69,7 +69,7 @@ class Provenance:
             name: in_papers_form(stage.steady if isinstance(stage, Kalman) else stage)
             for name, stage in self.baselines.items()
         }
-        extended = isinstance(kalman, Kalman) and kalman.dynamics.equations
+        extended = isinstance(kalman, Kalman) and kalman.varying
         return {
             "settings": self.settings,
             "Q": self.Q.tolist(),
@@ -146,7 +146,7 @@ def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Estimator]:
         return dict(found)
     Q, P, first = (matrix(key, stored["ekf"][key], n, n, "states") for key in ("Q", "P", "first"))
     V = matrix("V", stored["ekf"]["V"], 1, p, "outputs")[0]
-    return {**found, "kalman": Kalman(found["kalman"], Q, V, P, first)}
+    return {**found, "kalman": Kalman(found["kalman"], Q, V, P, first, varying=True)}
 
 
 def _parameter(guess: float, value: float, uncertainty: float | None) -> Parameter:

@@ -59,7 +59,7 @@ def kalman_of(model):
     Q, V = np.diag(np.linspace(0.01, 0.03, model.n)), np.linspace(0.5, 1, model.p)
     P = solve_discrete_are(model.A.T, model.C.T, Q, np.diag(V))
     K = P @ model.C.T @ np.linalg.inv(model.C @ P @ model.C.T + np.diag(V))
-    return Kalman(Candidate(Dynamics.of(model), K), Q, V, P, 2 * np.eye(model.n))
+    return Kalman(Candidate(Dynamics.of(model), K), Q, V, P, 2 * np.eye(model.n), varying=True)
 
 
 def test_hindsight_is_filterpys_smoother():
