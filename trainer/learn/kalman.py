@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -58,6 +59,17 @@ class KalmanFamily:
         shapes = [np.append(shape, np.full(m, _OFF)) for shape in on_states]
         shapes += [np.append(np.full(n, _OFF), np.zeros(m))] * bool(self._B.any())
         return [np.append(shape, np.zeros(p)) for shape in shapes]
+
+    def damped(self) -> Candidate:
+        """The least gain that makes every mode die away about as fast as the quickest one moves.
+
+        It is that of a filter with no process noise, for a model that is made to grow.
+        """
+        dynamics = self._dynamics
+        pace = np.abs(np.log(np.linalg.eigvals(dynamics.A) + 1e-300 + 0j)).max()
+        growing = replace(dynamics, A=dynamics.A * np.exp(np.clip(pace, 0.01, 0.1) / 2))
+        silent = np.append(np.full(self.sources, _OFF), np.zeros(len(self._C)))
+        return Candidate(dynamics, KalmanFamily(growing, self._sizes).member(silent).steady.K)
 
     def ladder(self) -> list[Kalman]:
         """The stable filters of the first shape, from slow to quick."""

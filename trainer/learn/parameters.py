@@ -24,7 +24,6 @@ from qnnobs.trainer.replay.replay import replay
 
 _STAGES = (4, 24)  # horizons on the way to the last, or a wrong frequency would trap the fit
 _SHRINKAGES = (1e-2, 1e-3, 1e-3)  # towards the guesses
-_GENTLE = 0.9  # a spectral radius
 _STEP_ERROR = 5e-4  # of a state's move in a sample. It biases rates by as much: a count in 11 bits
 
 
@@ -95,8 +94,11 @@ def _fitted(
     family = KalmanFamily(before.dynamics, sizes)
     kalman = tune(family, lambda kalman: value(kalman.steady), int(data.fitted.sum()), None).steady
     # A wrong model favours the highest gain, and there the fit can stick. So start gently too.
-    gentle = min(family.ladder(), key=lambda other: abs(other.radius - _GENTLE)).steady
-    starts = [start for start in (min(kalman, before, key=value), gentle) if value(start) < np.inf]
+    starts = [
+        start
+        for start in (min(kalman, before, key=value), family.damped())
+        if value(start) < np.inf
+    ]
     problems = [posed(data, sizes, loss, start, start) for start in starts]
     ends = [refine(problem, problem.start, free, _SHRINKAGES)[-1] for problem in problems]
     best = int(np.argmin([end.fitted for end in ends]))

@@ -50,6 +50,23 @@ def test_a_parameter_that_the_logs_cannot_show_is_held_and_named():
     assert (found["b"], found["k"].value) == ((1.2, 1.2, None), pytest.approx(10, rel=0.001))
 
 
+def test_a_gyros_bias_does_not_trap_the_fit():
+    swinging, log = guessed().derivatives, swing(1200, references=["angle"], dt=0.01)
+    model = guessed().replace(
+        dt=0.01,
+        states=["angle", "rate", "bias"],
+        x0=None,
+        derivatives=swinging | {"bias": 0},
+        measurements={"gyro": "rate + bias"},
+    )
+    biased = Log(log.u, log.y + 0.05)
+    policy = train(model, biased).policy
+    x = current_estimates(policy, biased)[600:]
+    assert policy.model.parameters["k"] == pytest.approx(10, rel=0.001)
+    assert rms(x[:, 0] - log.references["angle"][600:]) < 0.01
+    assert x[:, 2].mean() == pytest.approx(0.05, abs=0.005)
+
+
 def test_a_guess_of_the_wrong_sign_is_not_passed_over():
     with pytest.warns(QnnobsWarning, match="'k' was fitted as .* far from its guess of -8"):
         train(guessed(k=-8), swing(400))
