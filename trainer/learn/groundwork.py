@@ -75,16 +75,12 @@ def prepare(given: Model, survey: Survey, options: Options) -> Groundwork:
 
 
 def _one_that_recovers(survey: Survey, data: Dataset, dynamics: Dynamics) -> Candidate:
-    """The gain that was fitted with the equations; or, if that loses its way, a Kalman gain."""
+    """The gain that was fitted with the equations; or, if that loses its way, the most like it."""
     fitted = survey.observer._replace(dynamics=dynamics)
     family = KalmanFamily(dynamics, survey.sizes)
-    ladder = [kalman.steady for kalman in family.ladder()]
-    ladder.sort(key=lambda other: abs(other.radius - fitted.radius))
-    sound = (
-        c
-        for c in (fitted, family.damped(), *ladder)
-        if not recovery(c, data, survey.model.x0).failures
-    )
+    others = [family.damped(), *(kalman.steady for kalman in family.ladder())]
+    others.sort(key=lambda other: abs(other.radius - fitted.radius))
+    sound = (c for c in (fitted, *others) if not recovery(c, data, survey.model.x0).failures)
     return next(sound, fitted)
 
 
