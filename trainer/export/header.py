@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,16 +16,17 @@ from qnnobs.runtime.policy import Policy
 from qnnobs.runtime.program import Program
 from qnnobs.runtime.templating import render
 from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
-from qnnobs.trainer.export.fixed.choice import Choice, choose
-from qnnobs.trainer.export.fixed.spelling import fixed_header
 from qnnobs.trainer.export.opening import TEMPLATES, opening
 from qnnobs.trainer.export.precision import check_float
 from qnnobs.trainer.replay.gains import trimmed
 
+if TYPE_CHECKING:
+    from qnnobs.trainer.export.fixed.choice import Choice
+
 
 class Export(NamedTuple):
     text: str
-    fixed: Choice | None
+    fixed: "Choice | None"
 
 
 def c_header(
@@ -62,7 +63,10 @@ def exported(policy: Policy, type: str, prefix: str, ranges: Mapping[str, float]
             f"the prefix {prefix!r} is not a C name. Use up to 40 letters, digits and single "
             "underscores, beginning with a letter"
         )
-    if type == "fixed":
+    if type == "fixed":  # slow to import
+        from qnnobs.trainer.export.fixed.choice import choose
+        from qnnobs.trainer.export.fixed.spelling import fixed_header
+
         choice = choose(policy, ranges)
         return Export(fixed_header(choice, prefix), choice)
     if type == "float":
