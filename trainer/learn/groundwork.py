@@ -47,7 +47,11 @@ def prepare(given: Model, survey: Survey, options: Options) -> Groundwork:
 
     papers_cost = options.method == "plain" or given.Q is not None or given.R is not None
     refitted = bool(data.referenced.any()) and not (papers_cost or model.equations)
-    typical = _one_that_recovers(survey, data, dynamics) if dynamics.equations else kalman.steady
+    typical = (
+        _one_that_recovers(survey, data, dynamics, options.near_horizon)
+        if dynamics.equations
+        else kalman.steady
+    )
     start = typical
     if given.start is not None:
         start = Candidate(dynamics, current_gains(dynamics.A, dynamics.C, given.start))
@@ -74,12 +78,15 @@ def prepare(given: Model, survey: Survey, options: Options) -> Groundwork:
     return Groundwork(survey, kalman, problem, to_beat, weights, papers_cost, entries)
 
 
-def _one_that_recovers(survey: Survey, data: Dataset, dynamics: Dynamics) -> Candidate:
-    """The gain that was fitted with the equations; or, if that loses its way, the most like it."""
+def _one_that_recovers(
+    survey: Survey, data: Dataset, dynamics: Dynamics, horizon: int
+) -> Candidate:
+    """The gain that was fitted with the equations; or, if that loses its way, the best other one."""
     fitted = survey.observer._replace(dynamics=dynamics)
     family = KalmanFamily(dynamics, survey.sizes)
     others = [family.damped(), *(kalman.steady for kalman in family.ladder())]
-    others.sort(key=lambda other: abs(other.radius - fitted.radius))
+    loss = aims.measured(data, dynamics, survey.sizes, horizon)
+    others.sort(key=lambda other: loss.of(other, data.signals)[0])
     sound = (c for c in (fitted, *others) if not recovery(c, data, survey.model.x0).failures)
     return next(sound, fitted)
 
