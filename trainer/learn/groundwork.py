@@ -81,7 +81,7 @@ def prepare(given: Model, survey: Survey, options: Options) -> Groundwork:
 def _one_that_recovers(
     survey: Survey, data: Dataset, dynamics: Dynamics, horizon: int
 ) -> Candidate:
-    """The gain that was fitted with the equations; or, if that loses its way, the best other one."""
+    """The gain that was fitted with the equations; or the best other, if that loses its way."""
     fitted = survey.observer._replace(dynamics=dynamics)
     family = KalmanFamily(dynamics, survey.sizes)
     others = [family.damped(), *(kalman.steady for kalman in family.ladder())]
