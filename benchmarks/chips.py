@@ -12,8 +12,8 @@ from unicorn import UC_ARCH_ARM, UC_HOOK_CODE, UC_MODE_THUMB, Uc, arm_const
 import qnnobs
 from benchmarks.measure import pendulum_log, pendulum_policy, row, run
 from benchmarks.policies import swing_policy
-from qnnobs.runtime.gate import Gate
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.gate import Gate
 from qnnobs.trainer.export.fixed.conversion import counts_of
 from qnnobs.trainer.export.fixed.machine import Machine
 from qnnobs.trainer.export.header import exported

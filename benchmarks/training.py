@@ -12,8 +12,8 @@ import qnnobs
 from benchmarks.measure import PENDULUM, in_fresh_process, peak_megabytes, pendulum_log, race, row
 from benchmarks.policies import swing_policy
 from qnnobs.hil.plants import Rig, Scenario, simulate
-from qnnobs.trainer.learn.closed_form import improved_gains
-from qnnobs.trainer.learn.value import history, transitions
+from qnnobs.trainer.iteration.closed_form import improved_gains
+from qnnobs.trainer.iteration.value import history, transitions
 from qnnobs.trainer.paper import experiments as paper
 from qnnobs.trainer.qnn.quadratic import quadratic_form
 from qnnobs.trainer.replay.replay import replay

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from qnnobs.hil import wire
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.model.model import Model
 
 DEFAULT = 115200
 _FASTER = (250_000, 500_000, 1_000_000)  # which a 16 MHz AVR makes exactly

@@ -7,9 +7,9 @@ from qnnobs.hil import baud, wire
 from qnnobs.hil.link import Sample
 from qnnobs.hil.ports import Port
 from qnnobs.hil.wire import Info, Kind, Message
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import DT_TOLERANCE
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import DT_TOLERANCE
+from qnnobs.runtime.model.model import Model
 
 
 def checked_info(body: bytes, model: Model) -> Info:

@@ -3,8 +3,8 @@
 import math
 import statistics
 
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.limits import DT_TOLERANCE
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.common.limits import DT_TOLERANCE
 
 _PACE_SAMPLES = 20  # over which the board's sample time is checked
 _SUSPECT_GAP = 10  # samples; a longer jump is believed only once the next time agrees with it

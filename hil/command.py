@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnnobs.hil.excitation import excitation, wire_limit
-from qnnobs.runtime.arrays import Array, matrix, vector
-from qnnobs.runtime.errors import InputError, RunError, warn
-from qnnobs.runtime.linear import spectral_radius
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.plantfile import matlab_matrix
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.common.arrays import Array, matrix, vector
+from qnnobs.runtime.common.errors import InputError, RunError, warn
+from qnnobs.runtime.formulas.linear import spectral_radius
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.plantfile import matlab_matrix
+from qnnobs.runtime.model.wrapping import shortest
 
 _SHAKE_SHARE = 0.2  # of the limit, beside a controller, which needs the rest
 

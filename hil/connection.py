@@ -15,10 +15,10 @@ from qnnobs.hil.command import Command
 from qnnobs.hil.interrupts import Interrupts
 from qnnobs.hil.loop import Loop
 from qnnobs.hil.session import open_loop
-from qnnobs.runtime.arrays import Array, scalar
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.files import FilePath, check_outputs
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.arrays import Array, scalar
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.common.files import FilePath, check_outputs
+from qnnobs.runtime.policy.policy import Policy
 
 
 class Sample(NamedTuple):

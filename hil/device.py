@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from qnnobs.hil import wire
 from qnnobs.hil.plants import Rig
 from qnnobs.hil.wire import Kind, Message
-from qnnobs.runtime import lines
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.sources import marked
-from qnnobs.runtime.text import csv_row
+from qnnobs.runtime.common import lines
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.text import csv_row
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.sources import marked
 
 _WATCHDOG = 0.25  # seconds, or five samples, without a reply before the output is zeroed
 

@@ -6,18 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from qnnobs.hil.link import Sample
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.dynamics import output_error
-from qnnobs.runtime.policy import Policy
-from qnnobs.runtime.prior import search_for, solve
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.model.dynamics import output_error
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.prior import search_for, solve
 
 _MAX_COAST = 100_000  # samples; after a longer loss, start afresh
 
 
 class Estimator:
     def __init__(self, policy: Policy, current: bool = False) -> None:
-        from qnnobs.runtime.observer import Observer  # numba is slow to load; `record` needs none
+        from qnnobs.runtime.observer.observer import (
+            Observer,  # numba is slow to load; `record` needs none
+        )
 
         model = self._model = policy.model
         self._observer, self._started = Observer(policy), False

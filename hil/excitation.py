@@ -6,9 +6,9 @@ from itertools import count, repeat
 
 import numpy as np
 
-from qnnobs.runtime.arrays import numbers
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.text import suggestion
+from qnnobs.runtime.common.arrays import numbers
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.text import suggestion
 
 KINDS = ("none", "prbs", "chirp", "steps")
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from qnnobs.hil.baud import Traffic
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 
 PROTOCOLS = ("binary", "text")
 

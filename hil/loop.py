@@ -12,7 +12,7 @@ from qnnobs.hil.link import Link, Sample
 from qnnobs.hil.ports import Port
 from qnnobs.hil.recorder import Recorder
 from qnnobs.hil.stats import Statistics
-from qnnobs.runtime.errors import RunError
+from qnnobs.runtime.common.errors import RunError
 
 PROMPT_EVERY = 0.25  # seconds
 

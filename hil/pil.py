@@ -11,11 +11,11 @@ from qnnobs.hil.binary import checked_info
 from qnnobs.hil.loop import PROMPT_EVERY
 from qnnobs.hil.ports import Port
 from qnnobs.hil.wire import Kind, Message
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError, RunError
-from qnnobs.runtime.observer import Observer
-from qnnobs.runtime.policy import Policy
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError, RunError
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.observer.observer import Observer
+from qnnobs.runtime.policy.policy import Policy
 
 _REBUILD = "Run `qnnobs firmware` with this policy, then build and flash it"
 

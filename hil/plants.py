@@ -9,13 +9,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from qnnobs.hil.excitation import excitation
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.integrators import Integrator
-from qnnobs.runtime.linear import spectral_radius
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.native import entry_points
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.formulas.integrators import Integrator
+from qnnobs.runtime.formulas.linear import spectral_radius
+from qnnobs.runtime.formulas.native import entry_points
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.wrapping import shortest
 
 _MAX_STEP = 0.002  # seconds of Runge-Kutta, for an error near 1e-10 a second
 _FINER = 16  # RK4 steps for each step of a model's own integrator

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import serial
 
-from qnnobs.runtime.errors import InputError, RunError
+from qnnobs.runtime.common.errors import InputError, RunError
 
 POLL = 0.02  # seconds that a read waits for its first byte
 _MAX_READ = 1 << 16

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from qnnobs.runtime import sources
-from qnnobs.runtime.columns import Column
-from qnnobs.runtime.errors import RunError
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.text import csv_header, csv_row
+from qnnobs.runtime.common.columns import Column
+from qnnobs.runtime.common.errors import RunError
+from qnnobs.runtime.common.text import csv_header, csv_row
+from qnnobs.runtime.model import sources
+from qnnobs.runtime.model.model import Model
 
 _FLUSH_EVERY = 0.25  # seconds
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from qnnobs.hil import baud as rates
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.files import make_folder, write_text
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.common.files import make_folder, write_text
+from qnnobs.runtime.model.model import Model
 
 BOARDS = ("arduino", "cortex-m4f")
 _SOURCES = Path(__file__).parent / "firmware"

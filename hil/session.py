@@ -15,9 +15,9 @@ from qnnobs.hil.recorder import Recorder
 from qnnobs.hil.simulator import SCHEME, SimulatedPort
 from qnnobs.hil.stats import Statistics
 from qnnobs.hil.text import TextLink
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.policy import Policy
 
 FAST_SIMULATION_SAMPLES = 1000  # by default, since nobody could stop it in time
 _BUSY_DT = 0.002  # seconds; a loop this fast keeps a core busy rather than sleep between samples

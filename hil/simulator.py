@@ -14,9 +14,9 @@ from urllib.parse import parse_qsl
 from qnnobs.hil.device import Device, Faults
 from qnnobs.hil.plants import Rig, Scenario
 from qnnobs.hil.ports import POLL
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.text import suggestion
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.text import suggestion
+from qnnobs.runtime.model.model import Model
 
 SCHEME = "sim://"
 _SPIN = 200e-6  # seconds: a sleep wakes late, so the end of each wait is spent awake

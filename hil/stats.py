@@ -9,7 +9,7 @@ from typing import Any
 
 from qnnobs.hil.baud import Traffic, shortfall
 from qnnobs.hil.link import Sample
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.model.model import Model
 
 _BINS_PER_E = 100  # latencies are binned to 1 %
 _BINS = 2000

@@ -9,10 +9,11 @@ import numpy as np
 from qnnobs.hil.baud import Traffic
 from qnnobs.hil.boardclock import BoardClock
 from qnnobs.hil.link import Sample
-from qnnobs.runtime import columns, lines, sources
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.limits import MAX_LINE_LENGTH
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.common import columns, lines
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.common.limits import MAX_LINE_LENGTH
+from qnnobs.runtime.model import sources
+from qnnobs.runtime.model.model import Model
 
 _PATIENCE = 5  # lines of one shape that do not fit the model, before saying so
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qnnobs.hil.connection import connect
-    from qnnobs.runtime.errors import InputError, QnnobsError, QnnobsWarning, RunError
-    from qnnobs.runtime.model import Model
-    from qnnobs.runtime.observer import Observer
-    from qnnobs.runtime.policy import Policy
+    from qnnobs.runtime.common.errors import InputError, QnnobsError, QnnobsWarning, RunError
+    from qnnobs.runtime.model.model import Model
+    from qnnobs.runtime.observer.observer import Observer
+    from qnnobs.runtime.policy.policy import Policy
     from qnnobs.trainer.export.header import c_header
-    from qnnobs.trainer.learn.closed_form import closed_form
+    from qnnobs.trainer.iteration.closed_form import closed_form
     from qnnobs.trainer.logs.log import Log
     from qnnobs.trainer.qnn.qnn import QNN
     from qnnobs.trainer.review.evaluation import evaluate
@@ -43,11 +43,11 @@ __all__ = [
 # Imported on first use, so that running an observer never loads a solver.
 _MODULES = {
     "hil.connection": ("connect",),
-    "runtime.errors": ("InputError", "QnnobsError", "QnnobsWarning", "RunError"),
-    "runtime.model": ("Model",),
-    "runtime.observer": ("Observer",),
-    "runtime.policy": ("Policy",),
-    "trainer.learn.closed_form": ("closed_form",),
+    "runtime.common.errors": ("InputError", "QnnobsError", "QnnobsWarning", "RunError"),
+    "runtime.model.model": ("Model",),
+    "runtime.observer.observer": ("Observer",),
+    "runtime.policy.policy": ("Policy",),
+    "trainer.iteration.closed_form": ("closed_form",),
     "trainer.review.evaluation": ("evaluate",),
     "trainer.export.header": ("c_header",),
     "trainer.logs.log": ("Log",),

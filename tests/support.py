@@ -8,8 +8,8 @@ from scipy.linalg import solve_discrete_are
 
 import qnnobs
 from qnnobs.hil.plants import Rig, Scenario, simulate
-from qnnobs.runtime import plantfile
-from qnnobs.runtime.linear import observer_radius
+from qnnobs.runtime.formulas.linear import observer_radius
+from qnnobs.runtime.model import plantfile
 
 COMMAND = [sys.executable, "-m", "qnnobs"]
 PAPER_K = [[-0.4391, -0.4257, -0.4173, 0.4441], [0.8808, 0.8538, 1.6620, -0.8907]]

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from qnnobs.runtime.errors import RunError
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.policy import Policy
-from qnnobs.trainer.learn.groundwork import prepare
-from qnnobs.trainer.learn.learner import Learner, Progress
-from qnnobs.trainer.learn.options import checked_options
-from qnnobs.trainer.learn.survey import surveyed, with_fitted_parameters
+from qnnobs.runtime.common.errors import RunError
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.choice.learner import Learner, Progress
+from qnnobs.trainer.choice.options import checked_options
+from qnnobs.trainer.choice.starting_point import prepare
+from qnnobs.trainer.kalman.initial_fit import initial_fit, with_fitted_parameters
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
@@ -55,7 +55,7 @@ def train(
     """Learn the gains K in w[k] = K [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]] from logs.
 
     The aim is the error of x[k|k]: against references where there are any, and otherwise against
-    the hindsight of a Kalman filter that was tuned on forecasts. With the model's own Q or R, or
+    the smoother of a Kalman filter that was tuned on forecasts. With the model's own Q or R, or
     the plain method, it is the paper's cost instead. Parameters of equations are fitted too.
 
     Args:
@@ -92,12 +92,12 @@ def train(
 
     with _steady_arithmetic():
         show("Looking for false readings", 0.05)
-        survey = surveyed(model, data)
-        check_no_output_wraps(survey)
+        initial = initial_fit(model, data)
+        check_no_output_wraps(initial)
         show("Fitting parameters", 0.1)
-        survey = with_fitted_parameters(survey, options.near_horizon)
+        initial = with_fitted_parameters(initial, options.near_horizon)
         show("Tuning a Kalman filter", 0.3)
-        learner = Learner(prepare(model, survey, options), options, show)
+        learner = Learner(prepare(model, initial, options), options, show)
         learner.run()
         policy = assembled_policy(learner, samples)
         show("Comparing", 1.0)

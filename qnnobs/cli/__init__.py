@@ -8,7 +8,7 @@ import typer
 
 from qnnobs import __version__
 from qnnobs.cli import hardware, inspection, learning, merging, simulation, starting, terminal
-from qnnobs.runtime.errors import InputError, QnnobsError, QnnobsWarning
+from qnnobs.runtime.common.errors import InputError, QnnobsError, QnnobsWarning
 
 app = typer.Typer(
     add_completion=False,

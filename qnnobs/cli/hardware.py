@@ -11,7 +11,7 @@ import qnnobs
 from qnnobs.cli import options
 from qnnobs.cli.options import AsJson, PlantFile, PolicyFile, Protocol, Ranges, Resample, TimeUnit
 from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
-from qnnobs.runtime.errors import InputError, RunError
+from qnnobs.runtime.common.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from qnnobs.hil.pil import Exchange
@@ -52,7 +52,7 @@ def hil(
     from qnnobs.cli.live import run_and_report
     from qnnobs.hil.command import Command
     from qnnobs.hil.session import open_loop
-    from qnnobs.runtime.files import check_outputs
+    from qnnobs.runtime.common.files import check_outputs
 
     check_outputs([record], [policy])
     if limit is not None and drive is None and feedback is None:
@@ -89,7 +89,7 @@ def record(
     from qnnobs.cli.live import run_and_report
     from qnnobs.hil.command import Command
     from qnnobs.hil.session import open_loop
-    from qnnobs.runtime.files import check_outputs
+    from qnnobs.runtime.common.files import check_outputs
 
     check_outputs([out], [model])
     if limit is not None and drive is None:

@@ -2,7 +2,7 @@
 
 from qnnobs.cli.options import AsJson, LogFile, TimeUnit
 from qnnobs.cli.terminal import say, say_json, say_table
-from qnnobs.runtime.errors import warn
+from qnnobs.runtime.common.errors import warn
 
 
 def inspect(log: LogFile, time_unit: TimeUnit = None, as_json: AsJson = False) -> None:

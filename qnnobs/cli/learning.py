@@ -19,7 +19,7 @@ from qnnobs.cli.options import (
     TimeUnit,
 )
 from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 
 if TYPE_CHECKING:
     from qnnobs.trainer.review.evaluation import Evaluation
@@ -73,7 +73,7 @@ def train(
     as_json: AsJson = False,
 ) -> None:
     """Learn an observer from logs."""
-    from qnnobs.runtime.files import check_outputs
+    from qnnobs.runtime.common.files import check_outputs
 
     check_outputs([out, report], [model, *logs])
     plant = qnnobs.Model.load(model)
@@ -114,7 +114,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Compare a policy with a tuned Kalman filter on other logs."""
-    from qnnobs.runtime.files import check_outputs
+    from qnnobs.runtime.common.files import check_outputs
 
     check_outputs([report], [policy, *logs])
     loaded = qnnobs.Policy.load(policy)
@@ -137,8 +137,8 @@ def replay(
     resample: Resample = False,
 ) -> None:
     """Write a policy's state estimates for each row of a log."""
-    from qnnobs.runtime.arrays import finite, vector
-    from qnnobs.runtime.files import check_outputs
+    from qnnobs.runtime.common.arrays import finite, vector
+    from qnnobs.runtime.common.files import check_outputs
     from qnnobs.trainer.logs.loading import load_all
     from qnnobs.trainer.review.estimates_csv import write_estimates
 
@@ -161,7 +161,7 @@ def export(
     ranges: Ranges = None,
 ) -> None:
     """Write a policy as a C header."""
-    from qnnobs.runtime.files import check_outputs, write_text
+    from qnnobs.runtime.common.files import check_outputs, write_text
     from qnnobs.trainer.export.header import exported
 
     check_outputs([out], [policy])

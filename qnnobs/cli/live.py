@@ -7,8 +7,8 @@ from qnnobs.cli.terminal import say, say_json, say_table
 from qnnobs.hil.interrupts import stop_on_signals
 from qnnobs.hil.loop import Loop
 from qnnobs.hil.stats import Statistics
-from qnnobs.runtime.errors import warn
-from qnnobs.runtime.text import printable
+from qnnobs.runtime.common.errors import warn
+from qnnobs.runtime.common.text import printable
 
 
 def run_and_report(loop: Loop, as_json: bool) -> None:

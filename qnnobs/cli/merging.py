@@ -35,7 +35,7 @@ def merge(
     as_json: AsJson = False,
 ) -> None:
     """Put several logs on one time grid, by the first one's clock."""
-    from qnnobs.runtime.files import check_outputs, write_csv
+    from qnnobs.runtime.common.files import check_outputs, write_csv
     from qnnobs.trainer.logs import merging
 
     check_outputs([out], logs)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 
 LogFile = Annotated[
     Path, Argument(metavar="LOG", help="A log: text, JSON, a workbook, .lvm, .mat or .npz.")

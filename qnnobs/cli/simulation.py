@@ -8,7 +8,7 @@ from typer import Argument, Option
 import qnnobs
 from qnnobs.cli.options import Protocol, Seed
 from qnnobs.cli.terminal import complain, progress_bar, say
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 
 Dt = Annotated[float, Option(metavar="SECONDS", help="The pendulum's sample time.")]
 Angle = Annotated[float, Option(metavar="RAD", help="Where the pendulum is released.")]
@@ -40,7 +40,7 @@ def simulate(
     import numpy as np
 
     from qnnobs.hil import plants
-    from qnnobs.runtime.files import check_outputs, write_csv
+    from qnnobs.runtime.common.files import check_outputs, write_csv
 
     if plant != "pendulum":
         raise InputError(f"there is no simulator {plant!r}. Use pendulum")

@@ -9,15 +9,15 @@ from typer import Argument, Option
 import qnnobs
 from qnnobs.cli import hardware, learning, simulation
 from qnnobs.cli.terminal import progress_bar, say, say_table
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 
 Folder = Annotated[Path, Option(metavar="DIR", help="Where to put the files.")]
 
 
 def demo(out: Folder = Path("demo")) -> None:
     """Simulate a pendulum, train, export, run the loop and report."""
-    from qnnobs.runtime import plantfile
-    from qnnobs.runtime.files import make_folder, write_text
+    from qnnobs.runtime.common.files import make_folder, write_text
+    from qnnobs.runtime.model import plantfile
     from qnnobs.trainer.paper.comparison import compare_angles
 
     names = (
@@ -65,8 +65,8 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented plant file to edit."""
-    from qnnobs.runtime import plantfile
-    from qnnobs.runtime.files import check_outputs, write_text
+    from qnnobs.runtime.common.files import check_outputs, write_text
+    from qnnobs.runtime.model import plantfile
 
     check_outputs([file], [])
     if file.is_file():
@@ -81,7 +81,7 @@ def init(
 def paper(out: Folder = Path("paper")) -> None:
     """Reproduce the paper's matrices and three figures."""
     from qnnobs.hil.plants import Rig, Scenario, simulate
-    from qnnobs.runtime.files import make_folder
+    from qnnobs.runtime.common.files import make_folder
     from qnnobs.trainer.paper.experiments import SAMPLES
     from qnnobs.trainer.paper.reproduction import reproduce
 

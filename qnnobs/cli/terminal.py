@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from qnnobs.runtime.text import printable
+from qnnobs.runtime.common.text import printable
 
 
 def tolerate_narrow_encodings() -> None:

@@ -6,8 +6,8 @@ import pytest
 from qnnobs import Observer, Policy
 from qnnobs.hil.estimator import Estimator
 from qnnobs.hil.link import Sample
-from qnnobs.runtime.gate import Gate
-from qnnobs.runtime.prior import Prior
+from qnnobs.runtime.policy.gate import Gate
+from qnnobs.runtime.policy.prior import Prior
 from tests.support import pendulum, shaft, swinging, tanks
 
 PRIOR = Prior([3, 2], [[2, 1], [1, 1]], [1e-4])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qnnobs
-from qnnobs.runtime.gate import Gate
-from qnnobs.runtime.prior import Prior
+from qnnobs.runtime.policy.gate import Gate
+from qnnobs.runtime.policy.prior import Prior
 from tests.hil.emulators import TOOLS, emulated
 from tests.support import pendulum, shaft, swing, swinging
 

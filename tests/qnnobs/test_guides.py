@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.model.wrapping import shortest
 from tests.support import rms, run
 from tests.trainer import raw_logs
 

@@ -2,6 +2,7 @@
 
 import ast
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -15,16 +16,22 @@ ROOT = Path(__file__).parents[2]
 FROZEN = ROOT / "tests" / "frozen"
 
 
-STAGES = ["logs", "qnn", "replay", "learn", "review", "export", "paper", "training"]
-MAY_IMPORT = {
-    "runtime": ["runtime"],
-    "hil": ["runtime", "hil"],
-    **{
-        f"trainer.{stage}": ["runtime", *(f"trainer.{s}" for s in STAGES[: i + 1])]
-        for i, stage in enumerate(STAGES)
-    },
-    "trainer.qnn": ["runtime", "trainer.qnn"],
+ORDER = {
+    "runtime": ["common", "formulas", "model", "policy", "observer"],
+    "trainer": [
+        *("logs", "qnn", "replay", "loss", "fit", "kalman", "iteration", "choice"),
+        *("review", "export", "paper", "training"),
+    ],
 }
+
+
+def may_import(module, other):
+    """Within a package, only its own folder and those before it. Beyond it, only the runtime."""
+    (package, folder, *_), (others, their_folder, *_) = module.split("."), other.split(".")
+    if package != others:
+        return others == "runtime"
+    order = ORDER.get(package)
+    return not order or order.index(their_folder) <= order.index(folder)
 
 
 def import_graph():
@@ -46,14 +53,16 @@ def import_graph():
     return graph
 
 
-def layer(module):
-    return ".".join(module.split(".")[: 2 if module.startswith("trainer") else 1])
-
-
 def test_each_folder_imports_only_those_before_it():
     pairs = [(module, other) for module, others in import_graph().items() for other in others]
     assert len(pairs) > 100
-    assert [(a, b) for a, b in pairs if layer(b) not in MAY_IMPORT[layer(a)]] == []
+    assert [(a, b) for a, b in pairs if not may_import(a, b)] == []
+    assert [b for a, b in pairs if a.startswith("trainer.qnn") and "trainer.logs" in b] == []
+
+
+def test_no_folder_holds_over_14_modules():
+    folders = Counter(m.rpartition(".")[0] for m in import_graph() if "__init__" not in m)
+    assert max(folders.values()) <= 14, folders
 
 
 def test_no_modules_import_each_other():

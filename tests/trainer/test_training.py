@@ -37,7 +37,7 @@ def test_the_same_seed_gives_the_same_bytes_with_threads_or_without(tmp_path, mo
     log = Log(*(np.vstack([getattr(r, s) for r in (rig.train, rig.test)]) for s in "uy"))
     train(rig.model, log).policy.save(tmp_path / "a")
     monkeypatch.setattr(
-        "qnnobs.trainer.learn.problem.Problem.map", lambda self, work, items: [*map(work, items)]
+        "qnnobs.trainer.fit.problem.Problem.map", lambda self, work, items: [*map(work, items)]
     )
     train(rig.model, log).policy.save(tmp_path / "b")
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()

@@ -1,4 +1,4 @@
-"""Numbers, sums and programs, spelt in C."""
+"""Numbers, sums and programs, printed in C."""
 
 import math
 import re
@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.program import Operand, Program, Variable
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.formulas.program import Operand, Program, Variable
 
 USE_DOUBLE = "Export with --type double"
 # The header defines these itself. Any other function comes from math.h.
@@ -27,7 +27,7 @@ class Arithmetic:
 
     Attributes:
         digits: the bits of precision.
-        functions: those that the programs spelt so far have called.
+        functions: those that the programs printed so far have called.
     """
 
     def __init__(self, kind: str, prefix: str = "") -> None:

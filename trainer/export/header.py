@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime import dynamics, prior
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.gate import OPENING, closing_rate
-from qnnobs.runtime.linear import window_of
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.policy import Policy
-from qnnobs.runtime.program import Program
-from qnnobs.runtime.templating import render
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.templating import render
+from qnnobs.runtime.formulas.linear import window_of
+from qnnobs.runtime.formulas.program import Program
+from qnnobs.runtime.model import dynamics
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy import prior
+from qnnobs.runtime.policy.gate import OPENING, closing_rate
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
 from qnnobs.trainer.export.opening import TEMPLATES, opening
 from qnnobs.trainer.export.precision import check_float
@@ -64,8 +65,8 @@ def exported(policy: Policy, type: str, prefix: str, ranges: Mapping[str, float]
             "underscores, beginning with a letter"
         )
     if type == "fixed":  # slow to import
+        from qnnobs.trainer.export.fixed.c_source import fixed_header
         from qnnobs.trainer.export.fixed.choice import choose
-        from qnnobs.trainer.export.fixed.spelling import fixed_header
 
         choice = choose(policy, ranges)
         return Export(fixed_header(choice, prefix), choice)
@@ -90,7 +91,7 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
         **_start(model, search, code),
         "gate": _gate(policy, code),
     }
-    values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is spelt
+    values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is printed
     values["opening"] = opening(policy, prefix, values["window"])
     for part in ("numbers", "recursion", "start"):
         values[part] = render(TEMPLATES / f"{part}.h.jinja", **values).strip()
@@ -160,7 +161,7 @@ def _product(model: Model, on_u: Array, on_x: Array, code: Arithmetic) -> list[T
 
 
 def _start(model: Model, search: prior.Search, code: Arithmetic) -> dict[str, Any]:
-    statements, slopes = code.program(search.slopes) if search.slopes else ([], [])
+    statements, slopes = code.program(search.jacobian) if search.jacobian else ([], [])
     a = [f"a[{j}]" for j in range(model.n)]
     return {
         "search": search,

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.policy import Policy
-from qnnobs.runtime.templating import render
+from qnnobs.runtime.common.templating import render
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.policy import Policy
 
 TEMPLATES = Path(__file__).parent / "templates"
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.linear import observer_radius
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.formulas.linear import observer_radius
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.export.arithmetic import USE_DOUBLE, Arithmetic
 from qnnobs.trainer.review import provenance
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.errors import located
-from qnnobs.runtime.files import FilePath
+from qnnobs.runtime.common.errors import located
+from qnnobs.runtime.common.files import FilePath
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import behaviour, clock, pace, timeline

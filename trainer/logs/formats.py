@@ -7,8 +7,8 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.files import FilePath
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.files import FilePath
 from qnnobs.trainer.logs.table import Table, check_bytes
 from qnnobs.trainer.logs.text import textfile
 

@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from qnnobs.runtime import columns
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError, located, warn
-from qnnobs.runtime.files import FilePath
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.sources import Source
+from qnnobs.runtime.common import columns
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError, located, warn
+from qnnobs.runtime.common.files import FilePath
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.sources import Source
 from qnnobs.trainer.logs import matching
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.log import Log, Samples, from_arrays, hold_inputs

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnnobs.runtime.arrays import Array, Mask, numbers, series
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.text import suggestion
+from qnnobs.runtime.common.arrays import Array, Mask, numbers, series
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.common.text import suggestion
+from qnnobs.runtime.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime import columns, sources
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.sources import Source
+from qnnobs.runtime.common import columns
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.model import sources
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.sources import Source
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import behaviour, clock, pace
 from qnnobs.trainer.logs.time.clock import Clock

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime import columns
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError, located, warn
-from qnnobs.runtime.files import FilePath
+from qnnobs.runtime.common import columns
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError, located, warn
+from qnnobs.runtime.common.files import FilePath
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.table import Indices, Table, check_size
 from qnnobs.trainer.logs.time import behaviour, clock, pace, stamps, timeline

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.columns import fitting, folded
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.common.columns import fitting, folded
 from qnnobs.trainer.logs.table import TEXT, Table, check_size
 from qnnobs.trainer.logs.time import behaviour, clock
 from qnnobs.trainer.logs.time.stamps import stamp

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import MAX_COLUMNS, MAX_LOG_VALUES
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import MAX_COLUMNS, MAX_LOG_VALUES
 
 Indices = NDArray[np.intp]
 

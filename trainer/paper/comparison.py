@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qnnobs.runtime.files import write_bytes
-from qnnobs.runtime.wrapping import shortest
-from qnnobs.trainer.learn.closed_form import closed_form
+from qnnobs.runtime.common.files import write_bytes
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.iteration.closed_form import closed_form
 from qnnobs.trainer.paper import experiments as paper
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.replay import replay

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.linear import observer_radius
-from qnnobs.runtime.model import Model
-from qnnobs.trainer.learn import iteration
-from qnnobs.trainer.learn.cost import Weights, stage_costs
-from qnnobs.trainer.learn.value import Evaluator
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.formulas.linear import observer_radius
+from qnnobs.runtime.model.model import Model
+from qnnobs.trainer.iteration import policy_iteration
+from qnnobs.trainer.iteration.value import Evaluator
+from qnnobs.trainer.loss.cost import Weights, stage_costs
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, widened
@@ -53,7 +53,7 @@ def iterate(signals: Signals, seed: int) -> Run:
         pass
     start = observer(widened(gain, 1, WINDOW))
     probing = PROBING * rng.standard_normal((len(signals.y), 2))
-    steps = list(iteration.plain(start, signals, WEIGHTS, probing, Evaluator(Fit()), 0.99))
+    steps = list(policy_iteration.plain(start, signals, WEIGHTS, probing, Evaluator(Fit()), 0.99))
     return Run([start.K, *(step.K for step in steps)], [step.H for step in steps])
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.files import write_bytes, write_text
-from qnnobs.trainer.learn.closed_form import closed_form
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.files import write_bytes, write_text
+from qnnobs.trainer.iteration.closed_form import closed_form
 from qnnobs.trainer.paper import experiments as paper
 from qnnobs.trainer.review.charts import BASELINE, OURS, new_axes, rendered
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.common.arrays import Array
 
 
 def square_neurons(Z1: Array, floor: float) -> tuple[Array, Array]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime.arrays import Array, finite, numbers, scalar, series
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import MAX_VALUE_SIZE
+from qnnobs.runtime.common.arrays import Array, finite, numbers, scalar, series
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import MAX_VALUE_SIZE
 from qnnobs.trainer.qnn.neurons import cone_neurons, square_neurons
 from qnnobs.trainer.qnn.quadratic import features, pack, quadratic_form, row_blocks
 from qnnobs.trainer.qnn.sdp import Fit, Program

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.common.arrays import Array
 
 
 def unknowns(size: int) -> int:

@@ -19,9 +19,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from qnnobs.runtime.arrays import Array, scalar
-from qnnobs.runtime.errors import InputError, RunError
-from qnnobs.runtime.text import suggestion
+from qnnobs.runtime.common.arrays import Array, scalar
+from qnnobs.runtime.common.errors import InputError, RunError
+from qnnobs.runtime.common.text import suggestion
 from qnnobs.trainer.qnn.quadratic import layout, unknowns, unpack
 
 LOSSES = ("squared", "huber", "absolute")

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.kernels import Rows
 from qnnobs.trainer.replay.replay import Signals
@@ -24,7 +24,7 @@ class Dataset:
     references: Array  # (N, n), NaN where there is none
     state_periods: Array  # (n,), zero for a state that does not wrap
     pieces: Sequence[tuple[Samples, slice]]  # for each run, its log and its rows there
-    first_error: Array  # (n, n), the covariance of the error of a first estimate
+    initial_covariance: Array  # (n, n), the covariance of the error of a first estimate
 
     @property
     def warm_up(self) -> Rows:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.dynamics import is_nonlinear
-from qnnobs.runtime.equations import Equations
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.formulas.equations import Equations
+from qnnobs.runtime.model.dynamics import is_nonlinear
+from qnnobs.runtime.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,8 @@
-"""Kalman filters, as baselines and for their hindsight: steady, or with a varying covariance."""
+"""Kalman filters, as baselines and smoothers: steady, or with a varying covariance."""
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.replay import kernels
 from qnnobs.trainer.replay.gains import Candidate, Estimator, Kalman
 from qnnobs.trainer.replay.replay import Signals, Trace, replay
@@ -19,7 +19,7 @@ def trace_of(estimator: Estimator, signals: Signals) -> Trace:
     return replay(estimator.steady, signals)
 
 
-def hindsight(kalman: Kalman, signals: Signals) -> tuple[Array, Array]:
+def smoothed_states(kalman: Kalman, signals: Signals) -> tuple[Array, Array]:
     """The states (N, n) in the light of the later samples too, by Rauch, Tung and Striebel.
 
         x[k|N] = x[k|k] + G[k] (x[k+1|N] - x[k+1]),   G[k] = P[k|k] F[k]' P[k+1]^-1
@@ -36,7 +36,7 @@ def hindsight(kalman: Kalman, signals: Signals) -> tuple[Array, Array]:
     )
     gains, w = kernels.plain(transposed.swapaxes(1, 2), trace.w)
     lead = np.empty_like(w)
-    kernels.look_back(gains, w, signals.left, lead)
+    kernels.smooth_backwards(gains, w, signals.left, lead)
 
     # Tuning sets only the ratios of the variances. The errors of the outputs give their size.
     squares = np.where(np.isfinite(signals.y), trace.e**2, np.nan)

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.replay import kernels
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.kernels import Rows

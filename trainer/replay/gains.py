@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.linear import error_dynamics, spectral_radius, window_of
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.formulas.linear import error_dynamics, spectral_radius, window_of
 from qnnobs.trainer.replay.dynamics import Dynamics
 
 _FORGETS = 0.02  # a pole this fast leaves too little of a correction to recover it from A w

@@ -13,10 +13,10 @@ from numba.core.cgutils import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.equations import Equations
-from qnnobs.runtime.jit import compiled, require_compiler
-from qnnobs.runtime.native import entry_points
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.jit import compiled, require_compiler
+from qnnobs.runtime.formulas.equations import Equations
+from qnnobs.runtime.formulas.native import entry_points
 from qnnobs.trainer.replay.dynamics import Dynamics
 
 Rows = NDArray[np.int64]
@@ -227,7 +227,7 @@ def differentiate(
 
 
 @compiled
-def look_back(gains: Array, w: Array, left: Rows, out: Array) -> None:
+def smooth_backwards(gains: Array, w: Array, left: Rows, out: Array) -> None:
     """Fill out[k] = G[k] (out[k+1] + w[k+1]) from the end of each run."""
     out.fill(0.0)
     for k in range(len(out) - 2, -1, -1):
@@ -237,7 +237,7 @@ def look_back(gains: Array, w: Array, left: Rows, out: Array) -> None:
 
 
 @_inlined  # type: ignore[untyped-decorator]
-def _slopes(
+def _jacobian(
     address: int, matrix: Array, x: Array, u: Array, theta: Array, steps: Array, out: Array
 ) -> None:
     """Fill the last row of `out` with a function's value, and the others with its slopes by x."""
@@ -282,7 +282,7 @@ def extended_kalman(
         _load(x, initial, run)
         for k in range(bounds[run], bounds[run + 1]):
             _load(u, us, k)
-            _slopes(measure, h, x, u, theta, steps, by_h)
+            _jacobian(measure, h, x, u, theta, steps, by_h)
             for i in range(n):
                 table[k, i] = x[i]
                 for j in range(n if k == bounds[run] else 0):
@@ -302,7 +302,7 @@ def extended_kalman(
                     for j in range(n):
                         P[i, j] -= PH[i] * PH[j] / variance
 
-            _slopes(advance, F, x, u, theta, steps, by_F)
+            _jacobian(advance, F, x, u, theta, steps, by_F)
             for i in range(n):
                 table[k, n + i], table[k, 2 * n + p + i] = x[i] - table[k, i], x[i]
                 x[i] = by_F[n, i]

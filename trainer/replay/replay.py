@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.trainer.replay import kernels
 from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.kernels import Rows

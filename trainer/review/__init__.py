@@ -1,4 +1,1 @@
-"""Evaluation, advice, the record of training and the report.
-
-May import `logs`, `qnn`, `replay` and `learn`.
-"""
+"""Evaluation, advice, the record of training and the report."""

@@ -7,13 +7,13 @@ from operator import itemgetter
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from qnnobs.runtime.arrays import Mask
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.model import Model, hidden_states
-from qnnobs.runtime.policy import Policy
-from qnnobs.trainer.learn.groundwork import Groundwork
-from qnnobs.trainer.learn.terms import HORIZON, horizons_up_to
-from qnnobs.trainer.learn.window import MIN_ROWS, rows_needed
+from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.model.model import Model, hidden_states
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.choice.starting_point import StartingPoint
+from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
+from qnnobs.trainer.loss.terms import HORIZON, horizons_up_to
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.forecast import forecaster
 from qnnobs.trainer.replay.gains import Candidate
@@ -47,31 +47,31 @@ def check_trainable(model: Model, data: Dataset, window: int) -> None:
 
 
 def about_training(
-    given: Model, policy: Policy, groundwork: Groundwork, observer: Candidate
+    given: Model, policy: Policy, starting_point: StartingPoint, observer: Candidate
 ) -> Iterator[str]:
-    model, data, false = policy.model, groundwork.problem.data, groundwork.survey.false
+    model, data, false = policy.model, starting_point.problem.data, starting_point.initial.false
     yield from about_unchecked_states(model, data)
-    if groundwork.papers_cost and data.referenced.any():
+    if starting_point.papers_cost and data.referenced.any():
         yield (
             "under the paper's cost the references only score the result. To train on them, "
             "leave out Q, R and the plain method"
         )
-    yield from _about_excitation(model, groundwork)
-    field = (
+    yield from _about_excitation(model, starting_point)
+    in_use = (
         "The policy has a gate against more"
         if policy.gate
         else "With no gate, it will believe more"
     )
     for found in about_readings("training found and left out", model, data, false):
-        yield f"{found}. {field}"
+        yield f"{found}. {in_use}"
     if held := [
-        repr(name) for name, p in groundwork.survey.parameters.items() if p.uncertainty is None
+        repr(name) for name, p in starting_point.initial.parameters.items() if p.uncertainty is None
     ]:
         yield (
             f"the logs cannot determine {', '.join(held)}, so the guess was held. Measure it, "
             "move the rig in a way that shows it, or give a reference"
         )
-    for name, (guess, value, _) in groundwork.survey.parameters.items():
+    for name, (guess, value, _) in starting_point.initial.parameters.items():
         if guess and not 1 / _FAR_OFF < value / guess < _FAR_OFF:
             yield (
                 f"{name!r} was fitted as {value:.3g}, far from its guess of {guess:.3g}. If that "
@@ -107,11 +107,14 @@ def about_readings(what: str, model: Model, data: Dataset, readings: Mask) -> It
             yield f"{log}: {what} {len(places)} implausible reading(s) of {name!r}, at {named}"
 
 
-def _about_excitation(model: Model, groundwork: Groundwork) -> Iterator[str]:
-    data, error = groundwork.problem.data, groundwork.problem.error
-    u, y, starts = data.signals.u, data.signals.y[data.scored], groundwork.problem.loss.rows
+def _about_excitation(model: Model, starting_point: StartingPoint) -> Iterator[str]:
+    data, error = starting_point.problem.data, starting_point.problem.error
+    u, y, starts = data.signals.u, data.signals.y[data.scored], starting_point.problem.loss.rows
     # A controller may hold an output still while the rig works hard. Its inputs show that.
-    dynamics, resting = groundwork.kalman.dynamics.linearised(), np.tile(model.x0, (len(starts), 1))
+    dynamics, resting = (
+        starting_point.kalman.dynamics.linearised(),
+        np.tile(model.x0, (len(starts), 1)),
+    )
     driven = (
         forecaster(dynamics, u, starts, horizons_up_to(HORIZON))(resting).std(axis=0).max(axis=0)
     )

@@ -7,7 +7,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qnnobs.runtime.text import printable
+from qnnobs.runtime.common.text import printable
 
 OURS, BASELINE, MEASURED = "#1f6fb2", "#d9822b", "#3a3a3a"
 

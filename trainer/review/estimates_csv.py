@@ -5,12 +5,12 @@ import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime.errors import warn
-from qnnobs.runtime.files import FilePath, write_csv
-from qnnobs.runtime.observer import Observer
-from qnnobs.runtime.policy import Policy
-from qnnobs.runtime.prior import likeliest_state
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.common.errors import warn
+from qnnobs.runtime.common.files import FilePath, write_csv
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.observer.observer import Observer
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.prior import likeliest_state
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.review import provenance

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Mask
-from qnnobs.runtime.columns import Column
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.files import FilePath, write_text
-from qnnobs.runtime.observer import rejections
-from qnnobs.runtime.policy import Policy
-from qnnobs.trainer.learn.findings import Parameter
-from qnnobs.trainer.learn.first_estimate import started
+from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.common.columns import Column
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.common.files import FilePath, write_text
+from qnnobs.runtime.observer.observer import rejections
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.kalman.initial_state import started
+from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from qnnobs.runtime.arrays import Mask
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.gains import Estimator
 

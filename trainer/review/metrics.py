@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.linear import settling_samples
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.wrapping import shortest
-from qnnobs.trainer.learn.cost import stage_costs
-from qnnobs.trainer.learn.terms import HORIZON, Forecasts, horizons_up_to
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.formulas.linear import settling_samples
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.loss.cost import stage_costs
+from qnnobs.trainer.loss.terms import HORIZON, Forecasts, horizons_up_to
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Estimator

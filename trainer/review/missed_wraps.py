@@ -7,19 +7,19 @@ from contextlib import suppress
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.model import Model
-from qnnobs.trainer.learn.survey import Survey
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.model.model import Model
+from qnnobs.trainer.kalman.initial_fit import InitialFit
 from qnnobs.trainer.replay.replay import replay
 
 _USUAL = {'"2*pi"': math.tau, "360": 360.0} | {str(2**bits): 2.0**bits for bits in range(6, 33)}
 
 
-def check_no_output_wraps(survey: Survey) -> None:
+def check_no_output_wraps(initial: InitialFit) -> None:
     """Raise InputError, with the lines to add, for an output that jumps across its whole range."""
-    model, data = survey.model, survey.data
-    errors = replay(survey.observer, data.signals).e
+    model, data = initial.model, initial.data
+    errors = replay(initial.observer, data.signals).e
     run = np.cumsum(data.signals.age == 0)
     for i in np.flatnonzero(model.output_periods == 0).tolist():
         rows = np.flatnonzero(np.isfinite(data.signals.y[:, i]))

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, finite, matrix, numbers
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import MAX_HORIZON
-from qnnobs.runtime.linear import current_gains
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.policy import Policy
-from qnnobs.trainer.learn.findings import Parameter
+from qnnobs.runtime.common.arrays import Array, finite, matrix, numbers
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import MAX_HORIZON
+from qnnobs.runtime.formulas.linear import current_gains
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, Estimator, Kalman, in_papers_form

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.templating import render
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.templating import render
+from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Kalman
 from qnnobs.trainer.review.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered

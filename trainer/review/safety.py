@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qnnobs.runtime.errors import RunError
-from qnnobs.runtime.model import Model
-from qnnobs.trainer.learn.recovery import TURN, recovery
+from qnnobs.runtime.common.errors import RunError
+from qnnobs.runtime.model.model import Model
+from qnnobs.trainer.kalman.recovery import TURN, recovery
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Candidate, Kalman

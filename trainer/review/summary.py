@@ -1,8 +1,8 @@
 """An evaluation in words and tables, for the terminal and the report alike."""
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.model import Model
-from qnnobs.trainer.learn.findings import Parameter
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.model.model import Model
+from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.review.metrics import Metrics
 from qnnobs.trainer.review.provenance import title
 
@@ -45,10 +45,10 @@ def stage_table(model: Model, stages: dict[str, Metrics], with_cost: bool) -> Ta
 def parameter_table(parameters: dict[str, Parameter]) -> Table:
     rows = [["parameter", "guess", "fitted", "give or take"]]
     for name, (guess, value, uncertainty) in parameters.items():
-        doubt = (
+        deviation = (
             "held: the logs cannot determine it" if uncertainty is None else f"{uncertainty:.2g}"
         )
-        rows.append([name, f"{guess:.5g}", f"{value:.5g}", doubt])
+        rows.append([name, f"{guess:.5g}", f"{value:.5g}", deviation])
     return rows
 
 

@@ -5,9 +5,8 @@ import pytest
 from filterpy.kalman import KalmanFilter
 
 from qnnobs import Model, Observer, Policy
-from qnnobs.runtime.gate import Gate
-from qnnobs.runtime.model import nearest_state
-from qnnobs.runtime.prior import Prior
+from qnnobs.runtime.policy.gate import Gate
+from qnnobs.runtime.policy.prior import Prior
 from tests.support import (
     PAPER_K,
     both_estimates,
@@ -116,6 +115,13 @@ def test_start_gives_the_likeliest_state_in_any_units(runtime, rank):
         expected = mean + S @ H.T @ np.linalg.solve(H @ S @ H.T + np.diag(noise[seen]), e)
         observer.start(gain * y, u)
         runtime.assert_close(observer.x / units, expected)
+
+
+def nearest_state(model, u, y):
+    """x0 + C^+ (y - y0 - D (u - u0)), with missing outputs left out."""
+    seen = np.isfinite(y)
+    unexplained = y - model.y0 - model.D @ (u - model.u0)
+    return model.x0 + np.linalg.pinv(model.C[seen]) @ unexplained[seen]
 
 
 def test_start_without_a_prior_gives_the_nearest_state(runtime):

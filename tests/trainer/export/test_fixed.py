@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 from qnnobs import InputError, Log, Model, Observer, Policy, QnnobsWarning, c_header, train
-from qnnobs.runtime.gate import Gate
-from qnnobs.runtime.prior import Prior
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.gate import Gate
+from qnnobs.runtime.policy.prior import Prior
+from qnnobs.trainer.export.fixed.c_source import fixed_header
 from qnnobs.trainer.export.fixed.choice import choose
 from qnnobs.trainer.export.fixed.conversion import counts_of
 from qnnobs.trainer.export.fixed.machine import Machine
-from qnnobs.trainer.export.fixed.spelling import fixed_header
 from qnnobs.trainer.export.fixed.sums import largest
 from tests.support import (
     PAPER_K,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from qnnobs import InputError, Log, Model, Observer, Policy, QnnobsWarning, c_header, train
-from qnnobs.runtime.gate import Gate
+from qnnobs.runtime.policy.gate import Gate
 from tests.runtime.test_expressions import random_formula
 from tests.support import PAPER_K, pendulum, random_signals, run, shaft, swinging, tanks
 from tests.trainer.export.compiled import STRICT, Header, library
@@ -77,9 +77,9 @@ def test_a_random_expression_has_one_value_in_python_and_c(tmp_path, seed):
     points = np.random.default_rng(seed).uniform(-2, 2, (200, 2))
     found, model, _ = in_c(tmp_path, formulas, points, "double")
     expected = model.equations.measure([0.0], points)
-    nudged = model.equations.measure([0.0], points * (1 + 1e-13))
+    perturbed = model.equations.measure([0.0], points * (1 + 1e-13))
     with np.errstate(invalid="ignore"):
-        known = np.abs(nudged - expected) < 1e-9 * (
+        known = np.abs(perturbed - expected) < 1e-9 * (
             1 + np.abs(expected)
         )  # not where rounding rules
     assert known.mean() > 0.5

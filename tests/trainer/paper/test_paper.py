@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qnnobs
-from qnnobs.trainer.learn.value import settle
+from qnnobs.trainer.iteration.value import settle
 from qnnobs.trainer.paper import experiments as paper
 from tests.support import PAPER_K, linear_log, recursion, swing
 

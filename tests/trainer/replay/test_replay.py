@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 import qnnobs
 from benchmarks.policies import swing_policy
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.filters import hindsight, trace_of
+from qnnobs.trainer.replay.filters import smoothed_states, trace_of
 from qnnobs.trainer.replay.forecast import forecaster
 from qnnobs.trainer.replay.gains import Candidate, Kalman, in_papers_form, trimmed, with_memory
 from qnnobs.trainer.replay.replay import Signals, replay
@@ -73,7 +73,7 @@ def test_hindsight_is_filterpys_smoother():
     x, P, *_ = theirs.batch_filter([None if np.isnan(v[0]) else v for v in y], update_first=True)
     signals = Signals(np.empty((60, 0)), y, np.zeros(2), np.array([0, 60]), np.zeros((1, 3)))
     np.testing.assert_allclose(
-        hindsight(kalman, signals)[0], theirs.rts_smoother(x, P)[0], atol=1e-8
+        smoothed_states(kalman, signals)[0], theirs.rts_smoother(x, P)[0], atol=1e-8
     )
 
 

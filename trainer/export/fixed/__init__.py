@@ -1,1 +1,1 @@
-"""The observer in integers. `choice` picks the words, and `spelling` writes them in C."""
+"""The observer in integers. `choice` picks the words, and `c_source` writes them in C."""

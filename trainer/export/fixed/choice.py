@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.export.fixed.design import Design, design_for
 from qnnobs.trainer.export.fixed.ranges import names_of, ranges_of, reach_of
 from qnnobs.trainer.export.fixed.response import response_of

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import warn
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import warn
 from qnnobs.trainer.export.fixed.design import Design
 from qnnobs.trainer.export.fixed.machine import Machine
 from qnnobs.trainer.export.fixed.ranges import names_of

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime import prior
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.gate import closing_rate
-from qnnobs.runtime.linear import STABLE_RADIUS, observer_radius
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.formulas.linear import STABLE_RADIUS, observer_radius
+from qnnobs.runtime.policy import prior
+from qnnobs.runtime.policy.gate import closing_rate
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.export.fixed.ranges import origin_of, periods_of
 from qnnobs.trainer.export.fixed.sums import (
     Integers,

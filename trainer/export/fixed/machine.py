@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Mask
-from qnnobs.runtime.gate import OPENING
+from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.policy.gate import OPENING
 from qnnobs.trainer.export.fixed.design import (
     GATE_FRACTION,
     MOST_STRAIN,

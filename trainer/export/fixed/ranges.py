@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask, numbers
-from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.model import Model
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.arrays import Array, Mask, numbers
+from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.export.fixed.response import Response
 from qnnobs.trainer.export.precision import runs_one_way
 from qnnobs.trainer.review import provenance

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.linear import error_dynamics, settling_samples
-from qnnobs.runtime.policy import Policy
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.formulas.linear import error_dynamics, settling_samples
+from qnnobs.runtime.policy.policy import Policy
 
 _LONGEST = 8000  # samples of a response that are followed
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.common.arrays import Array
 
 Integers = NDArray[np.int64]
 _SPARE_BITS = 4  # a factor may lose this many of its word's bits, if that makes its shift cheaper

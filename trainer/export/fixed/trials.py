@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.policy import Policy
-from qnnobs.runtime.wrapping import shortest
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.export.fixed.conversion import counts_of
 from qnnobs.trainer.export.fixed.design import Design
 from qnnobs.trainer.export.fixed.machine import Machine

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 
 T = TypeVar("T")
 _BASE_BYTES, _BASE_SECONDS = 1 << 30, 30

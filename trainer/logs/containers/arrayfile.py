@@ -8,9 +8,9 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from qnnobs.runtime.columns import split_unit
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import MAX_LOG_VALUES
+from qnnobs.runtime.common.columns import split_unit
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import MAX_LOG_VALUES
 from qnnobs.trainer.logs import shapes
 from qnnobs.trainer.logs.containers import matfile
 from qnnobs.trainer.logs.containers.structures import Variable, flattened

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime import lines as grammar
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common import lines as grammar
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.logs import shapes
 from qnnobs.trainer.logs.containers import arrayfile
 from qnnobs.trainer.logs.containers.structures import is_signal

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.logs.containers import apart
 from qnnobs.trainer.logs.table import check_bytes, check_size
 

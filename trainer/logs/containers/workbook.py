@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
 
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.logs import shapes
 from qnnobs.trainer.logs.containers import apart
 from qnnobs.trainer.logs.table import Table, check_bytes, check_size

@@ -4,8 +4,8 @@ import re
 from itertools import accumulate
 from typing import NamedTuple
 
-from qnnobs.runtime import lines as grammar
-from qnnobs.runtime.columns import find_time, folded, is_unit, split_unit
+from qnnobs.runtime.common import lines as grammar
+from qnnobs.runtime.common.columns import find_time, folded, is_unit, split_unit
 from qnnobs.trainer.logs.text.layout import Layout
 
 _NAME_AND_UNIT = re.compile(r'"([^"]*)"|([^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]])')

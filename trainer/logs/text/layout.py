@@ -9,10 +9,10 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from qnnobs.runtime import lines as grammar
-from qnnobs.runtime.columns import find_time
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import MAX_COLUMNS
+from qnnobs.runtime.common import lines as grammar
+from qnnobs.runtime.common.columns import find_time
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import MAX_COLUMNS
 from qnnobs.trainer.logs.table import check_size
 from qnnobs.trainer.logs.text import prefixes
 from qnnobs.trainer.logs.time.stamps import stamp

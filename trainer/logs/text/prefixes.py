@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from qnnobs.runtime import lines as grammar
+from qnnobs.runtime.common import lines as grammar
 from qnnobs.trainer.logs.time.stamps import stamp
 
 # Left for `re` to compile when they are first used, which a clean log never does.

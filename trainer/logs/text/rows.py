@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnnobs.runtime import lines as grammar
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.columns import find_time, split_unit
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common import lines as grammar
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.columns import find_time, split_unit
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.logs import shapes
 from qnnobs.trainer.logs.table import TEXT, TORN, Table, check_size
 from qnnobs.trainer.logs.text import header, prefixes, settings

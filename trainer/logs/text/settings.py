@@ -3,8 +3,8 @@
 import math
 import re
 
-from qnnobs.runtime import lines as grammar
-from qnnobs.runtime.columns import folded, seconds_per
+from qnnobs.runtime.common import lines as grammar
+from qnnobs.runtime.common.columns import folded, seconds_per
 
 _STEP = r"(?:x|time)?incr(?:ement)?|tinc|dt|deltat|timestep|sampl(?:e|ing)(?:interval|period|time)"
 _RATE = r"sampl(?:e|ing)(?:rate|frequency)|updaterate"

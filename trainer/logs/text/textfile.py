@@ -9,9 +9,9 @@ from contextlib import suppress
 from itertools import chain, pairwise
 from typing import BinaryIO
 
-from qnnobs.runtime import lines as grammar
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import MAX_LINE_LENGTH
+from qnnobs.runtime.common import lines as grammar
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import MAX_LINE_LENGTH
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.text.layout import sniff
 from qnnobs.trainer.logs.text.rows import RowReader

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import fftconvolve
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.logs.table import check_size
 from qnnobs.trainer.logs.time.gridding import interpolated
 from qnnobs.trainer.logs.time.timing import median_step

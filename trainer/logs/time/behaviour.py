@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.logs.time.timing import median_step
 
 PROBE = 5000  # rows that show how a column behaves

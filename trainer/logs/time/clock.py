@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.columns import find_time, is_unit, seconds_per, stated_time_scale
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.columns import find_time, is_unit, seconds_per, stated_time_scale
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import behaviour
 from qnnobs.trainer.logs.time.behaviour import PROBE

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.trainer.logs.table import Indices, Table
 from qnnobs.trainer.logs.time.behaviour import is_steady
 from qnnobs.trainer.logs.time.timing import median_step, nearest, unwrapped

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array, Mask
-from qnnobs.runtime.model import Model
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.logs.table import Indices, check_size
 from qnnobs.trainer.logs.time.timing import Timing, nearest
 

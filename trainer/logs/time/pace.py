@@ -5,8 +5,8 @@ A remedy is offered only where the times themselves show that it gives the right
 
 import numpy as np
 
-from qnnobs.runtime.errors import InputError
-from qnnobs.runtime.limits import DT_TOLERANCE
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import DT_TOLERANCE
 from qnnobs.trainer.logs.table import TEXT, TORN, Table
 from qnnobs.trainer.logs.time import behaviour, clock
 from qnnobs.trainer.logs.time.clock import TIME_UNITS, Clock, nearest_unit

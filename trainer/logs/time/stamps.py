@@ -4,7 +4,7 @@ import math
 import re
 from datetime import UTC, datetime
 
-from qnnobs.runtime.columns import seconds_per
+from qnnobs.runtime.common.columns import seconds_per
 
 DAY = 86_400.0
 EPOCH = datetime(2020, 1, 1, tzinfo=UTC)  # near today, so that a float keeps the microseconds

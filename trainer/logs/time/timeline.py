@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
-from qnnobs.runtime.errors import InputError
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.logs.table import Indices, Table, check_size
 from qnnobs.trainer.logs.time import behaviour, clock, gathering
 from qnnobs.trainer.logs.time.clock import Clock

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.logs.table import Indices
 
 MAX_GAP = 10  # missing samples; a longer gap starts a new run

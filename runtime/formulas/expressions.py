@@ -1,0 +1,235 @@
+"""Users' formulas, parsed into a small tree. The text itself is never evaluated.
+
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/") signed}
+    signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+    atom    = number | name | function "(" sum ["," sum] ")" | "(" sum ")"
+
+Python's own parser would not do: `lambda` is a fair name, and its `^` binds more loosely than `+`.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from qnnobs.runtime.common.arrays import scalar
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
+from qnnobs.runtime.common.text import suggestion
+
+# How many arguments each takes.
+FUNCTIONS = {
+    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "tanh"), 1),
+    **dict.fromkeys(("exp", "log", "sqrt", "abs", "sign"), 1),
+    **dict.fromkeys(("atan2", "min", "max"), 2),
+}
+PI = ("pi", "\N{GREEK SMALL LETTER PI}")
+
+
+@dataclass(frozen=True)
+class Call:
+    """`operation` is one of FUNCTIONS, or add, sub, mul, div, pow or neg."""
+
+    operation: str
+    arguments: tuple["Expression", ...]
+    depth: int = field(default=1, compare=False, repr=False)
+
+
+Expression = float | str | Call  # a finite number, a name, or an operation
+
+_RAISED = "\u2070\u00b9\u00b2\u00b3\u2074-\u2079"  # superscript digits
+_NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{_NAME})|(?P<raised>\u207b?[{_RAISED}]+)"
+    r"|(?P<symbol>\*\*|\.?[*/^]|\S)"  # with MATLAB's .* ./ and .^
+)
+# The dashes, crosses and dots of text that was pasted from a paper.
+_TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5\u2217\u00f7", "--****/")
+_OPERATIONS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_OTHER_FUNCTIONS = {"ln": "log(x)", "log10": "log(x)/log(10)", "pow": "x^y", "power": "x^y"}
+_OTHER_SYMBOLS = {
+    ",": "Write decimals with a point",
+    "=": "Give only the right-hand side",
+    ".": "Write names without dots, such as sin for np.sin",
+    ")": "It closes no bracket",
+    **dict.fromkeys("[]{}", "Use round brackets"),
+    **dict.fromkeys("<>?", "There are no conditions: use min, max or sign"),
+}
+
+
+def parse(text: object, resolve: Callable[[str], str] = str) -> Expression:
+    """The tree of a formula, or of a bare number.
+
+    `resolve` is given each name but pi. It returns the name for the tree, or raises InputError.
+    Any mistake is raised as InputError, with its place in the text.
+    """
+    if not isinstance(text, str):
+        if isinstance(text, bool) or not isinstance(text, int | float):
+            raise InputError(f"{text!r:.60} is not an expression. Give one in quotes, or a number")
+        return scalar("the number", text)
+    if len(text) > MAX_EXPRESSION_LENGTH:
+        raise InputError(
+            f"an expression has at most {MAX_EXPRESSION_LENGTH} characters, and this has "
+            f"{len(text)}. Gather its numbers under [constants]"
+        )
+    return _Parser(text, resolve).whole()
+
+
+def names(tree: Expression) -> list[str]:
+    """The names that a tree uses, each once, from left to right."""
+    if isinstance(tree, Call):
+        return list(dict.fromkeys(name for part in tree.arguments for name in names(part)))
+    return [tree] if isinstance(tree, str) else []
+
+
+def plain(name: str) -> str:
+    """One spelling for letters that look alike, such as the micro sign and mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def is_name(text: str) -> bool:
+    """Whether an expression can spell this."""
+    return bool(re.fullmatch(_NAME, text))
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    place: int
+
+
+def _tokens(text: str) -> Iterator[_Token]:
+    for found in _TOKEN.finditer(text.translate(_TYPESET)):
+        kind, word, place = str(found.lastgroup), found[0], found.start()
+        if kind == "raised":
+            yield _Token("symbol", "^", place)
+            yield _Token("number", plain(word).translate(_TYPESET), place)
+        elif kind == "symbol" and len(word) == 2:
+            yield _Token(kind, "^" if word == "**" else word[1], place)
+        else:
+            yield _Token(kind, word, place)
+    yield _Token("end", "", len(text))
+
+
+class _Parser:
+    def __init__(self, text: str, resolve: Callable[[str], str]) -> None:
+        self._text, self._resolve = text, resolve
+        self._rest = _tokens(text)
+        self._next = next(self._rest)
+        self._nesting = 0
+
+    def whole(self) -> Expression:
+        tree = self._sum()
+        if self._next.kind != "end":
+            raise self._unexpected()
+        return tree
+
+    def _sum(self) -> Expression:
+        tree = self._product()
+        while self._next.text in ("+", "-"):
+            tree = self._call(_OPERATIONS[self._take().text], tree, self._product())
+        return tree
+
+    def _product(self) -> Expression:
+        tree = self._signed()
+        while self._next.text in ("*", "/"):
+            tree = self._call(_OPERATIONS[self._take().text], tree, self._signed())
+        return tree
+
+    def _signed(self) -> Expression:
+        self._nesting += 1
+        self._check_depth(self._nesting)
+        if self._skip("-"):
+            tree: Expression = self._call("neg", self._signed())
+        elif self._skip("+"):
+            tree = self._signed()
+        else:
+            tree = self._atom()
+            if self._skip("^"):
+                tree = self._call("pow", tree, self._signed())
+        self._nesting -= 1
+        return tree
+
+    def _atom(self) -> Expression:
+        token = self._next
+        if token.kind == "number":
+            if not math.isfinite(value := float(self._take().text)):
+                raise self._mistake(token, "this number is too large. Keep it below 1e308")
+            return value
+        if token.kind == "name":
+            self._take()
+            return self._function(token) if self._next.text == "(" else self._name(token)
+        if self._skip("("):
+            tree = self._sum()
+            self._close(token)
+            return tree
+        if token.kind == "end" or token.text in "*/^),":
+            raise self._mistake(token, "something is missing. Put a number or a name here")
+        raise self._unexpected()
+
+    def _name(self, token: _Token) -> Expression:
+        name = plain(token.text)
+        try:
+            return math.pi if name in PI else self._resolve(token.text)
+        except InputError as error:
+            problem = f"{name} is a function. Write {name}(...)" if name in FUNCTIONS else error
+            raise self._mistake(token, str(problem)) from None
+
+    def _function(self, token: _Token) -> Expression:
+        name = plain(token.text)
+        if name not in FUNCTIONS:
+            remedy = f"{suggestion(name, FUNCTIONS).rstrip('?')}; or for a product, write *("
+            if name in _OTHER_FUNCTIONS:
+                remedy = f"Write {_OTHER_FUNCTIONS[name]}"
+            raise self._mistake(token, f"unknown function {name!r:.60}. {remedy}")
+        opening, arguments = self._take(), [self._sum()]
+        while self._skip(","):
+            arguments.append(self._sum())
+        self._close(opening)
+        if len(arguments) != FUNCTIONS[name]:
+            form = f"{name}(a, b)" if FUNCTIONS[name] == 2 else f"{name}(x)"
+            raise self._mistake(token, f"{name} is given {len(arguments)} value(s). Write {form}")
+        return self._call(name, *arguments)
+
+    def _close(self, opening: _Token) -> None:
+        if self._next.kind == "end":
+            raise self._mistake(opening, "this bracket is never closed. Add its )")
+        if not self._skip(")"):
+            raise self._unexpected()
+
+    def _call(self, operation: str, *arguments: Expression) -> Call:
+        depth = 1 + max(part.depth if isinstance(part, Call) else 0 for part in arguments)
+        self._check_depth(depth)
+        return Call(operation, arguments, depth)
+
+    def _check_depth(self, depth: int) -> None:
+        if depth > MAX_EXPRESSION_DEPTH:
+            problem = f"this is over {MAX_EXPRESSION_DEPTH} operations or brackets deep"
+            raise self._mistake(
+                self._next, f"{problem}. Simplify it, or bracket a long sum in parts"
+            )
+
+    def _take(self) -> _Token:
+        token, self._next = self._next, next(self._rest)
+        return token
+
+    def _skip(self, symbol: str) -> bool:
+        return self._next.text == symbol and bool(self._take())
+
+    def _unexpected(self) -> InputError:
+        token = self._next
+        if token.kind != "symbol" or token.text == "(":
+            problem = f"an operator is missing before {token.text!r:.60}. For a product, write *"
+        else:
+            remedy = _OTHER_SYMBOLS.get(token.text, "The operators are + - * / and ^")
+            problem = f"unexpected {token.text!r}. {remedy}"
+        return self._mistake(token, problem)
+
+    def _mistake(self, token: _Token, problem: str) -> InputError:
+        start, end = max(token.place - 40, 0), token.place + 40
+        shown = "..." * (start > 0) + self._text[start:end] + "..." * (end < len(self._text))
+        return InputError(f"character {token.place + 1} of {shown!r}: {problem}")

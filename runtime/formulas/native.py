@@ -1,0 +1,124 @@
+"""Programs as machine code: printed as Python, compiled by numba, and cached on disk."""
+
+import hashlib
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from qnnobs.runtime.common.files import write_bytes
+from qnnobs.runtime.formulas.equations import Equations
+from qnnobs.runtime.formulas.program import Operand, Program, Variable
+
+# Any other operation is the function of its name in `math`.
+_SYNTAX = {
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    "neg": "-{0}",
+    "abs": "abs({0})",
+    "sign": "1.0 if {0} > 0.0 else -1.0 if {0} < 0.0 else {0}",
+    "min": "{0} if {0} < {1} or {0} != {0} else {1}",
+    "max": "{0} if {0} > {1} or {0} != {0} else {1}",
+}
+_ENTRY_POINTS = """import math
+
+from numba import cfunc, types
+
+entry_point = cfunc(
+    types.void(*[types.CPointer(types.float64)] * 4), cache=CACHE, error_model="numpy"
+)
+
+
+@entry_point
+def advance(x, u, theta, out):
+    {advance}
+
+
+@entry_point
+def measure(x, u, theta, out):
+    {measure}
+"""
+
+
+def entry_points(equations: Equations) -> tuple[Any, Any]:
+    """`advance` and `measure` as numba cfuncs, which live as long as the process.
+
+        void (double *x, double *u, double *theta, double *out)
+
+    They never raise: a domain error gives NaN or infinity. Equations that differ only in theta
+    share one pair.
+    """
+    advance, measure = (
+        "\n    ".join(python_lines(program))
+        for program in (equations.advance_program(), equations.measure_program())
+    )
+    module = generated_module(_ENTRY_POINTS.format(advance=advance, measure=measure))
+    return module.advance, module.measure
+
+
+def python_lines(program: Program, out: str = "out") -> list[str]:
+    """Statements for numba that read x[], u[] and theta[], and only then fill `out`.
+
+    They need `math` and NumPy's error model, and assign to _ and to x0, u0, theta0, t0 and so on.
+    """
+
+    def printed(v: Operand) -> str:
+        return f"{v.array}{v.place}" if isinstance(v, Variable) else f"({float(v)!r})"
+
+    operands = {*program.results, *(v for step in program.steps for v in step.operands)}
+    read = sorted(v for v in operands if isinstance(v, Variable) and v.array != "t")
+    loads = [f"{printed(v)} = {v.array}[{v.place}]" for v in read]
+    steps = []
+    for i, (name, given) in enumerate(program.steps):
+        call = f"math.{name}({', '.join(['{}'] * len(given))})"
+        steps.append(f"t{i} = {_SYNTAX.get(name, call).format(*map(printed, given))}")
+    results = list(map(printed, program.results))
+    if program.repeats > 1:
+        states = [f"x{i}" for i in range(len(results))]
+        steps.append(f"{', '.join(states)} = {', '.join(results)}")
+        steps = [f"for _ in range({program.repeats}):", *(f"    {line}" for line in steps)]
+        results = states
+    return [*loads, *steps, *(f"{out}[{i}] = {result}" for i, result in enumerate(results))]
+
+
+@cache
+def generated_module(source: str) -> ModuleType:
+    """Run source that we generated, which passes the global `CACHE` on to numba's `cache`.
+
+    numba caches only what has a file, so the source is also saved under its hash, where there is
+    a private folder. What runs is always `source`, and never that file.
+    """
+    name = f"qnnobs_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
+    if path := _saved(name, source.encode()):
+        with suppress(Exception):  # a damaged cache fails in many ways, and none needs to be fatal
+            return _executed(name, source, path)
+    return _executed(name, source, None)
+
+
+def _executed(name: str, source: str, path: Path | None) -> ModuleType:
+    module = sys.modules[name] = ModuleType(name)  # numba's cache finds it again by this name
+    module.__file__ = str(path or f"<{name}>")
+    vars(module)["CACHE"] = path is not None
+    exec(compile(source, module.__file__, "exec"), vars(module))
+    return module
+
+
+def _saved(name: str, source: bytes) -> Path | None:
+    try:
+        home = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
+        folder = (Path(home) if Path(home).is_absolute() else Path.home() / ".cache") / "qnnobs"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            return None  # numba would load whatever someone else put there
+        path = folder / f"{name}.py"
+        if not path.is_file() or path.read_bytes() != source:
+            write_bytes(path, source)
+    except (OSError, RuntimeError):  # no home, or a disk that refuses
+        return None
+    return path

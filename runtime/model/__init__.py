@@ -1,0 +1,1 @@
+"""The model of a rig, and the plant file that describes it."""

@@ -1,0 +1,82 @@
+"""A model as the observer runs it, in Python and in C alike: about the operating point."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.formulas import integrators
+from qnnobs.runtime.formulas.expressions import Expression
+from qnnobs.runtime.formulas.program import Guarded, Operand, Program, Variable, variables
+from qnnobs.runtime.model.model import Model
+
+LARGEST = 2.0**100  # about 1e30. No reading or state is larger, and a float has room above it
+
+
+def is_nonlinear(model: Model) -> bool:
+    """Whether an observer must run the model's equations, since its matrices would not do."""
+    return model.equations is not None and not model.equations.is_linear
+
+
+def error_limits(model: Model, digits: int = 53) -> Array:
+    """The size (p,) from which an output's error is no number, with `digits` bits of precision.
+
+    A wrapped error is one no longer when it has no digits left for the part of a turn.
+    """
+    periods = model.output_periods
+    return np.where(periods > 0, np.minimum(periods * 2.0 ** (digits - 3), LARGEST), LARGEST)
+
+
+def advance_program(model: Model) -> Program:
+    """x[k+1] - x0, from x[k|k] - x0 and u[k], by the model's integrator.
+
+    Summing the steps about x0 keeps those that a float would lose beside a large x0.
+    """
+    assert model.equations
+    builder, (method, count) = _AboutOperatingPoint(), model.equations.integrator
+    trees = model.equations.derivatives
+
+    def rates(x: Sequence[Operand]) -> list[Operand]:
+        return builder.about_operating_point(model, trees, x)
+
+    x = integrators.substep(builder, method, rates, variables("x", model.n), model.dt / count)
+    return builder.finish(x, count)
+
+
+def sensor_program(model: Model) -> Program | None:
+    """y, from x - x0 and u; or None where the model's C and D say the same."""
+    if not model.equations:
+        return None
+    builder, x = _AboutOperatingPoint(), variables("x", model.n)
+    program = builder.finish(builder.about_operating_point(model, model.equations.measurements, x))
+    return None if program.is_affine() else program
+
+
+def needs_u(model: Model) -> bool:
+    """Whether the outputs depend on the inputs."""
+    if sensor := sensor_program(model):
+        return any(variable.array == "u" for variable in arguments_of(sensor))
+    return bool(model.D.any())
+
+
+def arguments_of(program: Program) -> set[Variable]:
+    """The entries of x and u that a program reads."""
+    operands = (*program.results, *(v for step in program.steps for v in step.operands))
+    return {v for v in operands if isinstance(v, Variable) and v.array != "t"}
+
+
+def output_error(model: Model, sensor: Program | None, x: Array, u: Array, y: Array) -> Array:
+    """y - h(x, u), not yet wrapped, for x (n,), u (m,), y (p,) and the `sensor_program`."""
+    if sensor:
+        return y - sensor.run(x - model.x0, u)
+    return y - model.y0 - model.C @ (x - model.x0) - model.D @ (u - model.u0)
+
+
+class _AboutOperatingPoint(Guarded):
+    def about_operating_point(
+        self, model: Model, trees: Sequence[Expression], x: Sequence[Operand]
+    ) -> list[Operand]:
+        states = [self.apply("add", *pair) for pair in zip(x, model.x0.tolist(), strict=True)]
+        signals = zip(model.states + model.inputs, states + variables("u", model.m), strict=True)
+        scope = {**model.constants, **model.parameters, **dict(signals)}
+        return [self.expression(tree, scope) for tree in trees]

@@ -1,0 +1,1 @@
+"""The compiled observer that runs a policy."""

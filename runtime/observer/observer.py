@@ -1,0 +1,179 @@
+"""The observer that runs a policy, a sample or a log at a time."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qnnobs.runtime.common.arrays import Array, Mask, finite, series, vector
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.jit import require_compiler
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.observer.kernels import kernels
+from qnnobs.runtime.observer.memory import new_memory
+from qnnobs.runtime.policy import prior
+from qnnobs.runtime.policy.policy import Policy
+
+_BAD_INPUT = "u holds NaN or infinity. Only outputs may be missing: repeat the last known input"
+_NEEDS_U = "this model's outputs depend on its inputs. Pass u after y"
+
+
+class Observer:
+    """An estimator of the state. With every signal taken about the operating point:
+
+        e[k]   = y[k] - C x[k] - D u[k]
+        z[k]   = [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]]
+        w[k]   = K z[k]
+        x[k|k] = x[k] + M z[k]
+        x[k+1] = A x[k] + B u[k] + w[k]
+
+    With equations, e[k] = y[k] - h(x[k], u[k]), M is K, and x[k+1] = F(x[k|k], u[k]).
+
+    An output that is NaN, infinite, over 1e30 or rejected by the gate is missing, and its error
+    counts as zero. With every output missing nothing is corrected, so the estimate coasts on the
+    model. An estimate that overflows, or has no value, starts again from the operating point.
+
+    It starts at the operating point, and is compiled here rather than on the first sample.
+    """
+
+    __slots__ = (
+        *("_address", "_at", "_half", "_memory", "_run", "_search", "_step", "_x", "_x_now"),
+        "policy",
+    )
+
+    def __init__(self, policy: Policy) -> None:
+        if not isinstance(policy, Policy):
+            raise InputError("Observer takes a Policy. For a file, pass Policy.load(path)")
+        require_compiler()
+        self.policy = policy
+        at, memory = self._at, self._memory = new_memory(policy)
+        self._address = memory.ctypes.data
+        self._step, self._half, self._run = kernels(at)
+        self._x_now, self._x = memory[at.x_now : at.x_next], memory[at.x_next : at.x]
+        self._search = prior.search_for(policy.model, policy.prior)
+        self.reset()
+
+    @property
+    def x(self) -> Array:
+        """The estimate (n,) for the coming sample, before its readings."""
+        return self._x.copy()
+
+    @property
+    def rejected(self) -> NDArray[np.int64]:
+        """How many readings of each output (p,) the gate has rejected since the last start.
+
+        A sample is counted when `predict` or `step` ends it.
+        """
+        at = self._at
+        counts = self._memory[at.rejected : at.variables] if at.gated else np.zeros(at.p)
+        return counts.astype(np.int64)
+
+    def reset(self, x: ArrayLike | None = None) -> None:
+        """Forget the past, and start from x (n,) or else the operating point."""
+        model, at = self.policy.model, self._at
+        self._x[:] = model.x0 if x is None else finite("x", vector("x", x, model.n))
+        self._memory[at.x : at.variables] = 0
+        self._memory[at.x : at.w] = shortest(self._x - model.x0, model.state_periods)
+        np.add(self._memory[at.x : at.w], model.x0, out=self._x, where=model.state_periods > 0)
+
+    def start(self, y: ArrayLike, u: ArrayLike | None = None) -> None:
+        """Forget the past, and start from the likeliest state for a first sample y (p,).
+
+        That is judged by the states seen in training, or else by the distance from the operating
+        point. The sample is not used up: pass it to `update` or `step` next. u (m,) is needed
+        where the outputs depend on it. Raises InputError as `update` does.
+        """
+        model, needs_u = self.policy.model, self._at.needs_u
+        if u is None and needs_u:
+            raise InputError(_NEEDS_U)
+        inputs = model.u0 if u is None else vector("u", u, model.m)
+        if needs_u and not np.isfinite(inputs).all():
+            raise InputError(_BAD_INPUT)
+        outputs = vector("y", y, model.p)
+        self.reset(prior.solve(model, self._search, inputs if needs_u else model.u0, outputs))
+
+    def update(self, y: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """Take y[k] (p,), and return x[k|k] (n,) as a new array. Time moves on only in `predict`.
+
+        u[k] (m,) is needed where the outputs depend on it. A second update belongs to the same
+        sample: its readings replace the first's, and an output that it lacks keeps the one it had.
+        Raises InputError as `step` does, and if u is needed but left out.
+        """
+        if not self._half(self._address, u, y, False):
+            if u is None and self._at.needs_u:
+                raise InputError(_NEEDS_U)
+            inputs = None if u is None else _plain("u", u, self._at.m)
+            if not self._half(self._address, inputs, _plain("y", y, self._at.p), False):
+                raise InputError(_BAD_INPUT)
+        return self._x_now.copy()
+
+    def predict(self, u: ArrayLike | None = None) -> Array:
+        """Take u[k] (m,), and return x[k+1] (n,) as a new array. With no update before, it coasts.
+
+        Raises InputError as `step` does.
+        """
+        half, address = self._half, self._address
+        if half(address, u, None, True) or half(address, _plain("u", u, self._at.m), None, True):
+            return self._x.copy()
+        raise InputError(_BAD_INPUT)
+
+    def step(self, u: ArrayLike | None, y: ArrayLike) -> Array:
+        """Take u[k] (m,) and y[k] (p,), and return x[k+1] (n,) as a new array.
+
+        It equals `update` then `predict`, and takes the place of any update made before it.
+        A single signal may be a float, and u is None without inputs. Raises InputError, with the
+        state unchanged, for a wrong size or an input that is not finite.
+        """
+        if self._step(self._address, u, y) or self._step(
+            self._address, _plain("u", u, self._at.m), _plain("y", y, self._at.p)
+        ):
+            return self._x.copy()
+        raise InputError(_BAD_INPUT)
+
+    def run(self, us: ArrayLike | None, ys: ArrayLike, *, current: bool = False) -> Array:
+        """Step through us (N, m) and ys (N, p), and return (N, n), where row k is x[k].
+
+        With `current`, row k is x[k|k]. It carries on from the present state. A single signal may
+        be flat, and us is None without inputs. Raises InputError as `step` does.
+        """
+        return self._replay(*_checked(self.policy, us, ys), bool(current), np.empty(0))
+
+    def _replay(self, us: Array, ys: Array, current: bool, counts: Array) -> Array:
+        xs = np.empty((len(ys), self._at.n))
+        self._run(self._address, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
+        return xs
+
+    def __getstate__(self) -> tuple[Policy, Array]:
+        return self.policy, self._memory[: self._at.variables]
+
+    def __setstate__(self, saved: tuple[Policy, Array]) -> None:
+        # A plain copy would cut the views loose from the memory, and keep addresses of code.
+        Observer.__init__(self, saved[0])
+        self._memory[: self._at.variables] = saved[1]
+
+
+def rejections(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> Mask:
+    """Which readings (N, p) the gate rejects, in a run that begins with `start` on its first row.
+
+    Those that a real jump loses before it is believed are among them.
+    """
+    inputs, outputs = _checked(policy, us, ys)
+    counts = np.zeros(outputs.shape)
+    if policy.gate and len(outputs):
+        observer = Observer(policy)
+        observer.start(outputs[0], inputs[0])
+        observer._replay(inputs, outputs, False, counts)
+    return np.diff(counts, axis=0, prepend=0) > 0
+
+
+def _checked(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> tuple[Array, Array]:
+    outputs = series("ys", ys, policy.model.p)
+    inputs = series("us", us, policy.model.m, len(outputs))
+    if not np.isfinite(inputs).all():
+        raise InputError(_BAD_INPUT)
+    return inputs, outputs
+
+
+def _plain(name: str, value: Any, size: int) -> Any:
+    """A sample in any form, as a list of floats, which the kernels can read."""
+    return vector(name, value, size).tolist()

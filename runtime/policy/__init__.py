@@ -1,0 +1,1 @@
+"""A trained observer's numbers, and the file that stores them."""

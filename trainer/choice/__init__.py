@@ -1,0 +1,1 @@
+"""The options, the stages of learning, and the choice among their results."""

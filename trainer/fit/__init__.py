@@ -1,0 +1,1 @@
+"""Fitting constant gains, and a model's values, to that loss."""

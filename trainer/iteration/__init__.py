@@ -1,0 +1,1 @@
+"""The paper's algorithm: policy iteration, with the value matrix fitted by a QNN."""

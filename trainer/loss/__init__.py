@@ -1,0 +1,1 @@
+"""The figure by which observers are compared."""
