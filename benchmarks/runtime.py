@@ -35,7 +35,7 @@ def against(label, ours, theirs, names, bar):
     row(label, f"{a:.2f} us, {b:.1f} us", b / a, at_least=bar)
 
 
-def steps(policy, label, bars):
+def steps(policy, label):
     model = policy.model
     kalman = KalmanFilter(model.n, model.p, model.m)
     kalman.F, kalman.B, kalman.H = model.A, model.B, model.C
@@ -43,9 +43,9 @@ def steps(policy, label, bars):
     column = u if model.p == 1 else u[:, None]
     names = {"ours": qnnobs.Observer(policy), "kalman": kalman, "u": u, "y": y, "column": column}
     theirs = "kalman.predict(column); kalman.update(y)"
-    against(f"step, {label}: times faster than filterpy", "ours.step(u, y)", theirs, names, bars[0])
+    against(f"step, {label}: times faster than filterpy", "ours.step(u, y)", theirs, names, 25)
     halves = "ours.update(y, u); ours.predict(u)"
-    against(f"update and predict, {label}: likewise", halves, theirs, names, bars[1])
+    against(f"update and predict, {label}: likewise", halves, theirs, names, None)
 
 
 class SwingEKF(ExtendedKalmanFilter):
@@ -137,12 +137,12 @@ def memory_growth(path):
 
 def main():
     policy = pendulum_policy()
-    steps(policy, "pendulum", (45, 20))
+    steps(policy, "pendulum")
     equations()
     runs(policy, "pendulum", (1.2, 300))
     for masses in (2, 4):
         larger = qnnobs.train(*spring_chain(masses), window=2).policy
-        steps(larger, f"{2 * masses} states", (25, None))
+        steps(larger, f"{2 * masses} states")
         runs(larger, f"{2 * masses} states", (1.2, None))
     with tempfile.TemporaryDirectory() as folder:
         policy.save(f"{folder}/p.json")

@@ -15,8 +15,6 @@ from qnnobs.runtime.model import dynamics
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
 from qnnobs.runtime.policy.policy import Policy
 
-# A kernel knows the form of a sample by these. Their addresses differ between processes.
-KNOWN_OBJECTS = (float, np.float64, np.ndarray, np.dtype(np.float64), list, tuple, None)
 _ENTRY_POINT = """import math
 
 from numba import cfunc, types
@@ -72,7 +70,6 @@ class Layout(NamedTuple):
     state_periods: int
     thresholds: int
     gate: int  # its patience, opening and closing rate
-    known: int  # the addresses of KNOWN_OBJECTS
     routines: int  # for the step, then the sensor: its address, and where its numbers begin
 
 
@@ -91,15 +88,12 @@ def new_memory(policy: Policy) -> tuple[Layout, Array]:
         *(dynamics.error_limits(model), model.output_periods, model.state_periods),
         gate.threshold if gate else [],
         [gate.patience, OPENING, closing_rate(policy.spectral_radius)] if gate else [],
-        np.array([*map(id, KNOWN_OBJECTS), 0], np.uintp).view(
-            np.float64
-        ),  # whole floats, on 32 bits too
     ]
     places = list(accumulate(map(np.size, constants), initial=0))
     starts = accumulate((len(numbers) for _, numbers in routines), initial=places[-1] + 4)
     table = np.zeros((2, 2))
     for row, (address, _), start in zip(table, routines, starts, strict=False):
-        row.view(np.int64)[:] = address, start
+        row[:] = address, start  # a float holds 53 bits exactly, and code lies below 2^48
     parts = [np.zeros(sum(variables)), *constants, table, *(numbers for _, numbers in routines)]
 
     direct = tuple(

@@ -37,8 +37,8 @@ class Observer:
     """
 
     __slots__ = (
-        *("_address", "_at", "_half", "_memory", "_run", "_search", "_step", "_x", "_x_now"),
-        "policy",
+        *("_at", "_memory", "_predict", "_run", "_search", "_step", "_update"),
+        *("_u", "_x", "_x_now", "_y", "policy"),
     )
 
     def __init__(self, policy: Policy) -> None:
@@ -47,8 +47,9 @@ class Observer:
         require_compiler()
         self.policy = policy
         at, memory = self._at, self._memory = new_memory(policy)
-        self._address = memory.ctypes.data
-        self._step, self._half, self._run = kernels(at)
+        self._step, self._update, self._predict, self._run = kernels(at)
+        self._u: Any = memory[at.u : at.y].data
+        self._y: Any = memory[at.y : at.x_now].data
         self._x_now, self._x = memory[at.x_now : at.x_next], memory[at.x_next : at.x]
         self._search = prior.search_for(policy.model, policy.prior)
         self.reset()
@@ -99,12 +100,13 @@ class Observer:
         sample: its readings replace the first's, and an output that it lacks keeps the one it had.
         Raises InputError as `step` does, and if u is needed but left out.
         """
-        if not self._half(self._address, u, y, False):
-            if u is None and self._at.needs_u:
-                raise InputError(_NEEDS_U)
-            inputs = None if u is None else _plain("u", u, self._at.m)
-            if not self._half(self._address, inputs, _plain("y", y, self._at.p), False):
-                raise InputError(_BAD_INPUT)
+        if u is not None:
+            _fill(self._u, "u", u)
+        elif self._at.needs_u:
+            raise InputError(_NEEDS_U)
+        _fill(self._y, "y", y)
+        if not self._update(self._memory):
+            raise InputError(_BAD_INPUT)
         return self._x_now.copy()
 
     def predict(self, u: ArrayLike | None = None) -> Array:
@@ -112,8 +114,8 @@ class Observer:
 
         Raises InputError as `step` does.
         """
-        half, address = self._half, self._address
-        if half(address, u, None, True) or half(address, _plain("u", u, self._at.m), None, True):
+        _fill(self._u, "u", u)
+        if self._predict(self._memory):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -124,9 +126,15 @@ class Observer:
         A single signal may be a float, and u is None without inputs. Raises InputError, with the
         state unchanged, for a wrong size or an input that is not finite.
         """
-        if self._step(self._address, u, y) or self._step(
-            self._address, _plain("u", u, self._at.m), _plain("y", y, self._at.p)
-        ):
+        try:
+            if filled := type(u) is type(y) is np.ndarray:  # as `_fill` would, less its two calls
+                self._u[:], self._y[:] = u, y
+        except ValueError:
+            filled = False
+        if not filled:
+            _fill(self._u, "u", u)
+            _fill(self._y, "y", y)
+        if self._step(self._memory):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -140,7 +148,7 @@ class Observer:
 
     def _replay(self, us: Array, ys: Array, current: bool, counts: Array) -> Array:
         xs = np.empty((len(ys), self._at.n))
-        self._run(self._address, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
+        self._run(self._memory, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
         return xs
 
     def __getstate__(self) -> tuple[Policy, Array]:
@@ -174,6 +182,16 @@ def _checked(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> tuple[Array
     return inputs, outputs
 
 
-def _plain(name: str, value: Any, size: int) -> Any:
-    """A sample in any form, as a list of floats, which the kernels can read."""
-    return vector(name, value, size).tolist()
+def _fill(slots: Any, name: str, sample: Any) -> None:
+    """Copy a sample into a memoryview, which unlike an array never broadcasts or converts."""
+    try:
+        if type(sample) is np.ndarray:
+            slots[:] = sample
+            return
+        if isinstance(sample, float) and len(slots) == 1:
+            slots[0] = sample
+            return
+    except ValueError:  # another shape or type
+        pass
+    if sample is not None or slots:
+        slots[:] = np.array(vector(name, sample, len(slots)))

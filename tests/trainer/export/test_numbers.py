@@ -9,7 +9,7 @@ import pytest
 
 from qnnobs import InputError, Log, Model, Observer, Policy, QnnobsWarning, c_header, train
 from qnnobs.runtime.policy.gate import Gate
-from tests.runtime.test_expressions import random_formula
+from tests.runtime.formulas.test_expressions import random_formula
 from tests.support import PAPER_K, pendulum, random_signals, run, shaft, swinging, tanks
 from tests.trainer.export.compiled import STRICT, Header, library
 
