@@ -1,21 +1,45 @@
 """numba's compiler, with its disk cache wherever there is a folder to write it in."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 from qnnobs.runtime.errors import RunError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A cache whose faults cost only time. numba's own raises until a damaged file is deleted."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling fails in many ways
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
+            super().save_overload(*arguments)
+
+
 def compiled(function: Function, *, nogil: bool = True) -> Function:
     # No fastmath: it would remove the checks for missing samples.
-    try:
-        return cast(Function, numba.njit(function, cache=True, nogil=nogil, error_model="numpy"))
-    except RuntimeError:  # a read-only install and home
-        return cast(Function, numba.njit(function, nogil=nogil, error_model="numpy"))
+    dispatcher = numba.njit(function, nogil=nogil, error_model="numpy")
+    with suppress(RuntimeError):  # a read-only install and home
+        dispatcher._cache = _OptionalCache(function)  # as cache=True does with numba's own
+    return cast(Function, dispatcher)
+
+
+def clear_cache(function: Callable[..., Any]) -> None:
+    """Drop what is cached of a Python function, so that its next compilation is saved afresh."""
+    with suppress(OSError, RuntimeError):
+        FunctionCache(function).flush()
 
 
 def require_compiler() -> None:

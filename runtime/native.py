@@ -9,8 +9,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from numba.core.ccallback import CFunc
+
 from qnnobs.runtime.equations import Equations
 from qnnobs.runtime.files import write_bytes
+from qnnobs.runtime.jit import clear_cache
 from qnnobs.runtime.program import Operand, Program, Variable
 
 # Any other operation is the function of its name in `math`.
@@ -96,14 +99,18 @@ def generated_module(source: str) -> ModuleType:
     name = f"qnnobs_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
     if path := _saved(name, source.encode()):
         with suppress(Exception):  # a damaged cache fails in many ways, and none needs to be fatal
-            return _executed(name, source, path)
-    return _executed(name, source, None)
+            return _executed(name, source, path, cached=True)
+    module = _executed(name, source, path, cached=False)
+    for value in vars(module).values():
+        if isinstance(value, CFunc):
+            clear_cache(value.__wrapped__)
+    return module
 
 
-def _executed(name: str, source: str, path: Path | None) -> ModuleType:
+def _executed(name: str, source: str, path: Path | None, *, cached: bool) -> ModuleType:
     module = sys.modules[name] = ModuleType(name)  # numba's cache finds it again by this name
     module.__file__ = str(path or f"<{name}>")
-    vars(module)["CACHE"] = path is not None
+    vars(module)["CACHE"] = cached
     exec(compile(source, module.__file__, "exec"), vars(module))
     return module
 

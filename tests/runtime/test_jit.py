@@ -1,0 +1,45 @@
+import runpy
+
+import numba
+import pytest
+
+from qnnobs.runtime import native
+from qnnobs.runtime.jit import compiled
+
+SOURCE = "from numba import cfunc\n@cfunc('f8(f8)', cache=CACHE)\ndef twice(x): return 2 * x\n"
+
+
+@pytest.fixture(params=["kernel", "equations"])
+def cache_hits(request, tmp_path, monkeypatch):
+    """Compiles a function anew, as a fresh process would, and counts its hits in the cache."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "numba"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (tmp_path / "kernel.py").write_text("def twice(x): return 2 * x")
+
+    def kernel():
+        twice = compiled(runpy.run_path(tmp_path / "kernel.py", run_name=__name__)["twice"])
+        assert twice(2.0) == 4
+        return twice.stats.cache_hits.total()
+
+    def equations():
+        twice = native.generated_module.__wrapped__(SOURCE).twice
+        assert twice.ctypes(2) == 4
+        return twice.cache_hits
+
+    return {"kernel": kernel, "equations": equations}[request.param]
+
+
+@pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 0), ("nbi", 40), ("nbc", 400)])
+def test_a_damaged_cache_file_is_replaced(tmp_path, cache_hits, suffix, kept):
+    assert (cache_hits(), cache_hits()) == (0, 1)
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:kept])
+    assert (cache_hits(), max(cache_hits(), cache_hits())) == (0, 1)
+
+
+def test_a_cache_that_cannot_be_replaced_is_done_without(tmp_path, cache_hits):
+    cache_hits()
+    (path,) = tmp_path.rglob("*.nbi")
+    path.unlink()
+    path.mkdir()
+    assert (cache_hits(), cache_hits()) == (0, 0)
