@@ -1,5 +1,6 @@
 """Turning what users pass into float arrays of a known shape, without broadcasting."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,28 @@ from qnnobs.runtime.errors import InputError
 Array = NDArray[np.floating[Any]]  # always float64, which NumPy's own annotations often lose
 Mask = NDArray[np.bool_]
 
+_PLAIN = {float, int, np.float64, np.ndarray}  # types that hold no mask
+
 
 def numbers(name: str, value: Any) -> Array:
     """As float64, with masked cells NaN. Text, complex numbers and ragged rows are refused."""
     try:
-        array = np.asarray(value)
-    except ValueError:
+        array = np.asarray(_unmasked(value))
+    except (ValueError, RecursionError):
         raise InputError(f"{name} has rows of different lengths. Give each the same") from None
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} must hold only real numbers, not {value!r:.60}")
-    array = array.astype(np.float64, copy=False)
+    return array.astype(np.float64, copy=False)
+
+
+def _unmasked(value: Any) -> Any:
+    """With NaN for masked cells at any depth, since `np.asarray` drops their masks."""
+    if isinstance(value, list | tuple | deque):
+        return value if set(map(type, value)) <= _PLAIN else [*map(_unmasked, value)]
     mask = getattr(value, "mask", None)
-    return np.where(mask, np.nan, array) if isinstance(mask, np.ndarray) else array
+    if isinstance(mask, np.ndarray | np.bool_) and np.asarray(value).dtype.kind in "fiub":
+        return np.where(mask, np.nan, value)
+    return value
 
 
 def finite(name: str, array: Array) -> Array:
