@@ -46,8 +46,9 @@ def c_header(
 
     Raises:
         InputError: the prefix is no C name, or rounding to float would make the observer unstable
-            or let it drift by over 1 %. Lesser losses are warned of. In fixed point: the policy has
-            equations, a range is wrong or lacking, or no width is stable and fine enough.
+            or let it drift by over 1 %, or a signal lies too far from zero for a float. Lesser
+            losses are warned of. In fixed point: the policy has equations, a range is wrong or
+            lacking, or no width is stable and fine enough.
     """
     return exported(policy, type, prefix, ranges).text
 

@@ -4,19 +4,23 @@ import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.errors import InputError, warn
-from qnnobs.runtime.linear import observer_radius
+from qnnobs.runtime.linear import error_dynamics, observer_radius
 from qnnobs.runtime.policy import Policy
 from qnnobs.trainer.export.arithmetic import USE_DOUBLE, Arithmetic
 from qnnobs.trainer.review import provenance
 
 _ROUNDING = 2.0**-24  # the most by which a float's rounding changes a number, relatively
 _NOTICEABLE = 0.02  # of an output's error: a float's steps then begin to add to it
+_HARMFUL, _RUINOUS = 0.01, 0.1  # of a state's span in training
+_FAR = 10  # spans from zero, where subtracting an origin gains a digit
 
 
 def check_float(policy: Policy) -> None:
-    """Raise InputError if the observer would be unstable or drift by 1 %. Warn of lesser losses."""
+    """Raise InputError if rounding would ruin the estimates. Warn of lesser losses."""
     _check_drift(policy)
     trained = provenance.read(policy)
+    if trained:
+        _check_origin(policy, trained)
     _check_operating_point(policy, trained)
     if trained:
         _check_growth(policy, trained)
@@ -39,6 +43,48 @@ def _check_drift(policy: Policy) -> None:
         raise InputError(slow)
     if drift > 1e-4:
         warn(slow)
+
+
+def _check_origin(policy: Policy, trained: provenance.Provenance) -> None:
+    """Refuse signals so far from zero, as map coordinates are, that rounding spoils a state."""
+    model, states = policy.model, trained.state_range
+    if states is None:
+        return
+    outputs = trained.range[:, model.m :]
+    x_steps, y_steps = _steps_if_far(states - model.x0), _steps_if_far(outputs)
+    coarseness = np.maximum(y_steps, np.abs(model.C) @ x_steps) / np.maximum(trained.error, 1e-100)
+    if coarseness.max() <= _NOTICEABLE:
+        return
+    # A slow state rounds the same way at each step, which acts as a steady push.
+    F = error_dynamics(model.A, model.C, policy.K, current=model.equations is not None)
+    pushed = np.linalg.inv(np.eye(len(F)) - F)[: model.n, : model.n]
+    newest = policy.M[:, -policy.window * model.p :][:, : model.p]
+    errors = (np.abs(pushed) @ x_steps + np.abs(newest) @ y_steps) / 2
+    spans = np.ptp(states, axis=0)
+    shares = np.divide(errors, spans, out=np.zeros(model.n), where=spans > 0)
+    if shares[worst := shares.argmax()] <= _HARMFUL:
+        return
+    if y_steps[i := coarseness.argmax()]:
+        name, middle = model.outputs[i], outputs[:, i].mean()
+        shifted = f"{name} {'-' if middle > 0 else '+'} {abs(middle):.7g}"
+        remedy = f'Subtract an origin under [signals], as in {name} = "{shifted}"'
+    else:
+        name, middle = model.states[x_steps.argmax()], states[:, x_steps.argmax()].mean()
+        remedy = "Subtract an origin from it in the model, and from its readings under [signals]"
+    loss = (
+        f"near {middle:.7g}, a float holds {name!r} only in steps of {_float_step(middle):.2g}, "
+        f"which can put {model.states[worst]!r} out by {errors[worst]:.2g}. {remedy}, move any "
+        "operating point with it, and train again"
+    )
+    if shares[worst] > _RUINOUS or coarseness.max() > 12**0.5:  # more rounding than noise
+        raise InputError(loss)
+    warn(loss)
+
+
+def _steps_if_far(ends: Array) -> Array:
+    """A float's step over each range (2, k) that is far from zero, and 0 for the others."""
+    sizes = np.abs(ends).max(axis=0)
+    return np.where(sizes > _FAR * np.ptp(ends, axis=0), [*map(_float_step, sizes)], 0.0)
 
 
 def _check_operating_point(policy: Policy, trained: provenance.Provenance | None) -> None:
