@@ -12,7 +12,7 @@ import math
 import threading
 import warnings
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -22,6 +22,7 @@ from scipy import sparse
 from qnnobs.runtime.arrays import Array, scalar
 from qnnobs.runtime.errors import InputError, RunError
 from qnnobs.runtime.text import suggestion
+from qnnobs.trainer.qnn.interrupts import run_interruptibly
 from qnnobs.trainer.qnn.quadratic import layout, unknowns, unpack
 
 LOSSES = ("squared", "huber", "absolute")
@@ -89,7 +90,9 @@ class Program:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
-                    problem.solve(enforce_dpp=True, warm_start=warm, **options)
+                    run_interruptibly(
+                        partial(problem.solve, enforce_dpp=True, warm_start=warm, **options)
+                    )
             except cp.SolverError:
                 raise self._failure("broke down") from None
             if problem.status == cp.OPTIMAL:

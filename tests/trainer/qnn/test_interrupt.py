@@ -1,9 +1,13 @@
+import ctypes
 import os
 import signal
 import threading
+import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
+import scs
 
 from qnnobs import QNN
 from qnnobs.trainer.qnn.sdp import Program
@@ -29,3 +33,34 @@ def test_ctrl_c_inside_a_solver_is_not_taken_for_a_breakdown(monkeypatch, solver
         done.set()
         finger.join()
         signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("presses", [0, 1, 3])
+def test_ctrl_c_that_a_solver_forgets_still_reaches_python(monkeypatch, presses):
+    libc, solve, seen = ctypes.CDLL(None), scs.solve, []
+
+    def forgetful(*arguments, **options):
+        """As SCS is while it sets up: under a handler of its own, whose flag it never reads."""
+        saved = ctypes.create_string_buffer(1024)
+        libc.sigaction(signal.SIGINT, None, saved)
+        libc.signal(signal.SIGINT, libc.getpid)
+        for _ in range(presses):
+            time.sleep(0.02)
+            os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(0.02)
+        libc.sigaction(signal.SIGINT, saved, None)
+        return solve(*arguments, **options)
+
+    def handler(*_):
+        seen.append(True)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(scs, "solve", forgetful)
+    X, before = np.random.default_rng(0).normal(size=(40, 2)), signal.signal(signal.SIGINT, handler)
+    try:
+        with suppress(KeyboardInterrupt):
+            QNN.fit(X, X[:, 0] ** 2, solver="scs")
+    finally:
+        assert signal.signal(signal.SIGINT, before) is handler
+    assert len(seen) == min(presses, 1)
+    assert not signal.pthread_sigmask(signal.SIG_BLOCK, []) | signal.sigpending()
