@@ -14,8 +14,6 @@ from qnnobs.runtime.model import Model
 from qnnobs.runtime.sources import marked
 from qnnobs.runtime.text import csv_row
 
-_WATCHDOG = 0.25  # seconds, or five samples, without a reply before the output is zeroed
-
 
 @dataclass(frozen=True)
 class Faults:
@@ -49,7 +47,7 @@ class Device:
         self._decoder, self._random = wire.Decoder(), random.Random(seed)
         self._sequence = self._ticks = self._unanswered = 0
         self._labels = _labels(model) if model and (model.m, model.p) == (rig.m, rig.p) else []
-        self._answered = True
+        self._answered, self._patience = True, round(wire.watchdog(self.dt) / self.dt, 6)  # samples
         self._command: tuple[float, ...] | None = None
 
     def receive(self, data: bytes) -> bytes:
@@ -58,7 +56,7 @@ class Device:
 
     def tick(self) -> bytes:
         """Take one sample."""
-        if self._unanswered > max(5, _WATCHDOG / self.dt):
+        if self._unanswered > self._patience:
             self._zero()
         u, y = self._rig.sample(self._command)
         time = self._ticks * self.dt
@@ -84,7 +82,8 @@ class Device:
             self.streaming = bool(stream) and version == wire.VERSION
             info = wire.Info(wire.VERSION, rig.m, rig.p, 0, round(self.dt * 1e6), b"")
             return wire.frame(Kind.INFO, 0, wire.INFO.pack(*info))
-        if kind == Kind.REPLY and len(body) >= wire.REPLY.size + 4 * rig.m:
+        recent = (self._sequence - sequence) % wire.WRAP <= self._patience
+        if kind == Kind.REPLY and recent and len(body) >= wire.REPLY.size + 4 * rig.m:
             self._answered, self._unanswered = sequence == (self._sequence - 1) % wire.WRAP, 0
             inputs = wire.unpack_floats(body[wire.REPLY.size :])[: rig.m]
             self._command = (

@@ -75,11 +75,11 @@ def _concerns(folder: Path, observer: str, baud: int) -> Iterator[str]:
             f"the line must run at {baud} baud, but your code in {folder} sets a rate of its own. "
             "Put QNNOBS_BAUD, from qnnobs_rig.h, in its place"
         )
-    if re.search(r"(\.|->)estimate\b", code) and "motor_off" not in code:
+    if "qnnobs_drive_motor" in code and "motor_off" not in code:
         yield (
-            f"your code in {folder} reads the estimate, and has no motor_off. When the host stops, "
-            "only feedback about the operating point comes to zero. After qnnobs_init, set the "
-            "link's motor_off to a function that cuts the power"
+            f"your code in {folder} has no motor_off, so nothing sets a motor's pins at power-up, "
+            "and it is stopped only by an input of zero. After qnnobs_init, set the link's "
+            "motor_off to a function that cuts the power"
         )
     if re.search(r"if \(Serial\.available\(\)\) qnnobs_receive", code):
         yield (

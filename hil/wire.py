@@ -46,6 +46,11 @@ class Info(NamedTuple):
     policy_hash: bytes
 
 
+def watchdog(dt: float) -> float:
+    """Seconds for which a host may be silent, and by which a reply may be late."""
+    return max(0.25, 5 * dt)
+
+
 def frame(kind: Kind, sequence: int = 0, body: bytes = b"") -> bytes:
     """A delimiter on each side, so that one damaged byte never costs two frames."""
     message = HEAD.pack(kind, sequence % WRAP) + body

@@ -10,7 +10,8 @@ from tests.hil.boards import background
 from tests.support import run
 
 HERE = Path(__file__).parent
-RELEASED = HERE.parent / "frozen" / "firmware-1"
+RELEASES = {name: HERE.parent / "frozen" / name for name in ("firmware-1", "firmware-2")}
+RELEASED = RELEASES["firmware-1"]
 TOOLS = {
     "cortex-m4f": ("make", "arm-none-eabi-gcc", "qemu-system-arm"),
     "arduino": ("make", "gcc", "avr-g++", "/usr/include/simavr", "/usr/share/arduino/hardware"),

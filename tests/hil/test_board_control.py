@@ -40,7 +40,7 @@ def build(folder, compiler=("gcc", "-O2"), observer=True, **export):
         command = [folder / "desk", *["alone"] * alone]
         done = subprocess.run(command, input=records, capture_output=True, cwd=folder, check=True)
         notes = defaultdict(dict, sent=done.stdout)
-        for what, now, *values in map(str.split, done.stderr.decode().splitlines()[2:]):
+        for what, now, *values in map(str.split, done.stderr.decode().splitlines()):
             notes[what][int(now) // 10_000] = [*map(float, values)]
         return notes
 
@@ -64,7 +64,7 @@ def check_estimates(notes, gyro, within=1e-5):
 
 
 def test_nothing_runs_without_a_host_unless_the_sketch_says_so(desk):
-    assert desk({}) == {"sent": b""}
+    assert desk({}) == {"sent": b"", "off": {0: [0, 1]}}
     slots = [k for k in range(60) if k not in (20, 21, 22)]
     notes = desk({}, slots, alone=True)
     assert (list(notes["control"]), notes["sent"], notes["off"]) == (slots, b"", {})
@@ -103,7 +103,7 @@ def test_the_controller_adds_to_the_hosts_command_and_the_sum_is_logged(desk):
     ids=["silence", "stop", "stop alone", "pil", "step"],
 )
 def test_the_motor_goes_off_and_stays_off_until_a_host_is_back(desk, ending, alone, off):
-    heard = {0: HELLO, 4: reply(3, 1, [9, 9]), 5: ending, 50: HELLO + reply(0)}
+    heard = {0: HELLO, 4: reply(3, 1, [9, 9]), 5: ending, 50: HELLO + reply(49)}
     notes = desk(heard, alone=alone)
     assert notes["off"] == {off: [0, 1]}
     assert (notes["motor"][off], notes["estimate"][off]) == ([0, 1], [0.5, 0])
@@ -125,6 +125,14 @@ def test_an_estimate_from_the_host_is_marked_stale_and_then_dropped(require, tmp
     notes = build(tmp_path, observer=False)(heard, alone=alone)
     seen = [(notes["motor"][k][1], *notes["estimate"][k]) for k in (0, 1, 2, 3, 4, 29)]
     assert seen == [(1, 0.5, 0), (0, 7, 8), (1, 0.5, 0), (0, 5, 6), (1, 5, 6), (1, 0.5, 0)]
+
+
+def test_an_estimate_from_the_host_is_stale_while_every_reading_is_missing(require, tmp_path):
+    require("gcc")
+    heard = {0: HELLO} | {k: reply(k - 1, 0, [7, 8]) for k in range(1, 9)}
+    gyro = np.where(np.arange(200) < 5, GYRO, np.nan)
+    notes = build(tmp_path, observer=False)(heard, range(9), gyro=gyro)
+    assert [k for k, (_, stale) in notes["motor"].items() if stale] == [0, 5, 6, 7, 8]
 
 
 @pytest.mark.parametrize("flags", FAST_MATH)

@@ -270,6 +270,18 @@ def test_the_simulated_device_zeroes_its_output_when_the_host_falls_silent():
     assert [wire.unpack_floats(sample.body[5:])[0] for sample in samples] == [2] * 6 + [0] * 2
 
 
+def test_the_simulated_device_ignores_a_late_reply():
+    device = pendulum_device(input="none")
+    device.receive(wire.frame(Kind.HELLO, 0, b"\1\1"))
+    for _ in range(20):
+        device.tick()
+    applied = []
+    for k in (13, 17):
+        device.receive(wire.frame(Kind.REPLY, k, b"\1" + wire.pack_floats([2])))
+        applied += wire.unpack_floats(wire.Decoder().feed(device.tick())[0].body[5:9])
+    assert applied == [0, 2]
+
+
 def test_a_socket_url(cli, policy):
     def serve(server):
         with server.accept()[0] as link:

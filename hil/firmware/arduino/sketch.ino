@@ -21,6 +21,7 @@ void qnnobs_read_sensors(float *y)
  * Apply u, which comes from the host or the controller, and write back what was really applied.
  * For a bridge on pins 8 and 9, with 1 N m at full duty:
  *     u[0] = constrain(u[0], -1, 1);
+ *     pinMode(8, OUTPUT);
  *     digitalWrite(8, u[0] > 0);
  *     analogWrite(9, fabs(u[0]) * 255);
  */
@@ -29,7 +30,7 @@ void qnnobs_drive_motor(float *u)
     if (QNNOBS_INPUTS) pendulum.torque = u[0];
 }
 
-/* Called on STOP, and when the host falls silent. Cut the power, and compute nothing:
+/* Called at power-up, on STOP, and when the host falls silent. Cut the power, and compute nothing:
  *     analogWrite(9, 0);
  */
 static void motor_off(void)
@@ -39,11 +40,12 @@ static void motor_off(void)
 
 /* ---- OPTIONAL: your controller -------------------------------------------------------------
  * With an observer on board, x is the estimate from the sample just read, and u is the host's
- * command or zero. It is not called while the motor is off. To hold the pendulum still:
+ * command or zero. It is not called while the motor is off. To hold the pendulum still, end with:
  *     u[0] -= 2 * x[1];
  */
 static void control(const float *x, float *u)
 {
+    if (host.stale) return; /* every reading is missing, so x is only a prediction */
     (void)x;
     (void)u;
 }

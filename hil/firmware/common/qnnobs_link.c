@@ -7,7 +7,7 @@ enum { VERSION = 1, HEAD = 5, CRC_SIZE = 2 };
 enum { HELLO = 0x01, REPLY = 0x02, STOP = 0x03, STEP = 0x04 };
 enum { INFO = 0x81, SAMPLE = 0x82, ESTIMATE = 0x83 };
 
-/* How long the host may be silent before the motor goes off. */
+/* How long the host may be silent before the motor goes off, and how late a reply may be. */
 #define WATCHDOG_US (QNNOBS_PERIOD_US > 50000UL ? 5 * QNNOBS_PERIOD_US : 250000UL)
 
 #define EXPONENT 0x7F800000UL
@@ -144,16 +144,17 @@ static void forget_estimate(qnnobs_link *link)
 }
 
 /* The estimate goes first, since the motor function may add feedback from it. motor_off goes last,
- * so that it has the last word.
+ * so that it has the last word. A motor that is off gets no zeros: its function may switch it on.
  */
 static void cut_motor(qnnobs_link *link)
 {
     float zero[QNNOBS_INPUTS + 1];
+    const uint8_t was_live = link->live;
     link->live = 0;
     forget_command(link);
     forget_estimate(link);
     copy(zero, no_input, QNNOBS_INPUTS + 1);
-    qnnobs_drive_motor(zero);
+    if (was_live) qnnobs_drive_motor(zero);
     if (link->motor_off) link->motor_off();
 }
 
@@ -204,8 +205,17 @@ static void on_hello(qnnobs_link *link, const uint8_t *body, uint32_t now_us)
     }
 }
 
+/* By the clock as well as the number, which stands still while a sketch is too busy to poll. */
+static int is_recent(const qnnobs_link *link, uint32_t sequence, uint32_t now_us)
+{
+    const uint32_t behind = link->sequence - sequence;
+    if (behind > WATCHDOG_US / QNNOBS_PERIOD_US + 1) return 0;
+    return (uint32_t)(now_us - link->next_sample_us + behind * QNNOBS_PERIOD_US) <= WATCHDOG_US;
+}
+
 static void on_reply(qnnobs_link *link, uint32_t sequence, const uint8_t *body, int size, uint32_t now_us)
 {
+    if (!is_recent(link, sequence, now_us)) return;
     link->answered = sequence == link->sequence - 1;
     link->last_reply_us = now_us;
     link->live = 1;
@@ -304,8 +314,7 @@ static void use_sample(qnnobs_link *link, float *u, const float *y, uint32_t mis
 #else
 static void use_sample(qnnobs_link *link, float *u, const float *y, uint32_t missed)
 {
-    (void)y;
-    link->stale = !link->informed || missed;
+    link->stale = !link->informed || missed || !count_finite(y, QNNOBS_OUTPUTS);
     link->informed = 0;
     drive(link, u);
 }
@@ -315,7 +324,7 @@ void qnnobs_init(qnnobs_link *link)
 {
     /* Volatile, or the compiler would call memset, which a bare board may lack. */
     for (unsigned i = 0; i < sizeof *link; i++) ((volatile uint8_t *)link)[i] = 0;
-    cut_motor(link);
+    forget_estimate(link);
 }
 
 void qnnobs_receive(qnnobs_link *link, uint8_t byte, uint32_t now_us)
@@ -333,6 +342,8 @@ void qnnobs_receive(qnnobs_link *link, uint8_t byte, uint32_t now_us)
 void qnnobs_poll(qnnobs_link *link, uint32_t now_us)
 {
     if (link->run_without_host && !link->stopped) start_sampling(link, now_us);
+    if (!link->polled && !link->live) cut_motor(link); /* only now has the sketch set motor_off */
+    link->polled = 1;
     if (link->live && now_us - link->last_reply_us > WATCHDOG_US) on_silence(link);
 
     const uint32_t late = now_us - link->next_sample_us;

@@ -23,9 +23,11 @@ extern "C" {
 typedef struct {
     /* Yours to set, after qnnobs_init. */
 
-    /* Given x[k|k], change u from the host's command or zero. Needs an observer on board. */
+    /* Given x[k|k], change u from the host's command or zero. Needs an observer on board.
+     * While `stale` is set, x is only a prediction.
+     */
     void (*control)(const float *x, float *u);
-    /* Cut the motor's power. From then on, nothing here drives it until a host is back. */
+    /* Cut the motor's power, at power-up too. Then nothing here drives it until a host asks. */
     void (*motor_off)(void);
     /* Sample and control from power-up, and carry on when a host falls silent. STOP still stops. */
     uint8_t run_without_host;
@@ -41,7 +43,7 @@ typedef struct {
     float command[QNNOBS_INPUTS + 1];
     uint32_t sequence, next_sample_us, last_reply_us, last_step;
     uint16_t received;
-    uint8_t streaming, answered, driven, stepped, stopped, sampling, live, informed;
+    uint8_t streaming, answered, driven, stepped, stopped, sampling, live, informed, polled;
     uint8_t frame[QNNOBS_FRAME_SIZE];
 #if QNNOBS_HAS_OBSERVER
     obs_state observer;

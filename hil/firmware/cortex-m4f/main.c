@@ -26,8 +26,8 @@ void qnnobs_drive_motor(float *u)
     if (QNNOBS_INPUTS) pendulum.torque = u[0];
 }
 
-/* Called on STOP, and when the host falls silent. Cut the power, and compute nothing: set your PWM
- * to zero here.
+/* Called at power-up, on STOP, and when the host falls silent. Cut the power, and compute nothing:
+ * set your PWM to zero here.
  */
 static void motor_off(void)
 {
@@ -36,11 +36,12 @@ static void motor_off(void)
 
 /* ---- OPTIONAL: your controller -------------------------------------------------------------
  * With an observer on board, x is the estimate from the sample just read, and u is the host's
- * command or zero. It is not called while the motor is off. To hold the pendulum still:
+ * command or zero. It is not called while the motor is off. To hold the pendulum still, end with:
  *     u[0] -= 2 * x[1];
  */
 static void control(const float *x, float *u)
 {
+    if (host.stale) return; /* every reading is missing, so x is only a prediction */
     (void)x;
     (void)u;
 }
