@@ -43,6 +43,7 @@ class BinaryLink:
         self._greeted, self._heard, self._with_estimates = False, b"", False
         self._last: tuple[int, int] | None = None  # sequence number and device time
         self._elapsed_us = self._rejected = 0
+        self.prompted = False
 
     def samples(self, data: bytes) -> list[Sample]:
         if not self._greeted:
@@ -53,7 +54,7 @@ class BinaryLink:
                 self._rejected += item
             elif item.kind == Kind.INFO:
                 checked_info(item.body, self._model)
-                self._greeted = True
+                self._greeted, self.prompted = True, False
             elif item.kind == Kind.SAMPLE and self._greeted:
                 if len(item.body) != self._body_size:
                     self._rejected += self._frame_size
@@ -62,18 +63,20 @@ class BinaryLink:
         return found
 
     def prompt(self) -> None:
+        self.prompted = True
         self._port.write(wire.frame(Kind.HELLO, 0, wire.HELLO.pack(wire.VERSION, 1)))
 
     def reply(
         self, sample: Sample, estimate: Sequence[float], drive: Sequence[float] | None
     ) -> None:
-        self._with_estimates = bool(estimate)
+        self._with_estimates |= bool(estimate)
         inputs = self._undriven if drive is None else wire.REPLY.pack(1) + wire.pack_floats(drive)
         self._port.write(
             wire.frame(Kind.REPLY, sample.sequence, inputs + wire.pack_floats(estimate))
         )
 
     def stop(self) -> None:
+        self._port.discard()
         self._port.write(wire.frame(Kind.STOP) * 3)  # in case the line damages one
 
     def traffic(self) -> baud.Traffic:

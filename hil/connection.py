@@ -59,6 +59,8 @@ class Connection:
     def drive(self, u: ArrayLike) -> None:
         """Apply u (m,), clipped to the limit, from the next sample until the next call.
 
+        A device reset zeroes it, and so does falling 0.25 s, or five samples, behind the device.
+
         Raises InputError without a limit. For a wrong size, NaN or infinity, it zeroes the command
         and then raises InputError.
         """

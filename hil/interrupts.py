@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and a closed terminal, kept from cutting a row or a STOP in half."""
+"""Ctrl-C, Ctrl-Break, SIGTERM and a closed terminal, kept from cutting a row or a STOP in half."""
 
 import signal
 import threading
@@ -12,6 +12,7 @@ class Interrupts:
     """While `held`, a signal is only noted. Otherwise it does what it did before.
 
     One that would have killed the process raises SystemExit, so that `with` blocks end properly.
+    Windows' Ctrl-Break raises KeyboardInterrupt instead, as Ctrl-C does.
     """
 
     def __init__(self) -> None:
@@ -39,7 +40,7 @@ class Interrupts:
     @contextmanager
     def installed(self) -> Iterator[None]:
         main = threading.current_thread() is threading.main_thread()
-        names = ("SIGINT", "SIGTERM", "SIGHUP") if main else ()
+        names = ("SIGINT", "SIGBREAK", "SIGTERM", "SIGHUP") if main else ()
         with ExitStack() as restore:
             for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
                 before = self._before[number] = signal.getsignal(number)
@@ -56,7 +57,8 @@ class Interrupts:
         elif callable(before):
             before(number, frame)
         elif before == signal.SIG_DFL:
-            raise SystemExit(128 + number)
+            pressed = number == getattr(signal, "SIGBREAK", None)
+            raise KeyboardInterrupt() if pressed else SystemExit(128 + number)
 
 
 @contextmanager

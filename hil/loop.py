@@ -1,5 +1,6 @@
 """The loop: the device's samples in, estimates and commands out. The device sets the pace."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -8,19 +9,19 @@ from typing import Any
 
 from qnnobs.hil.command import Command
 from qnnobs.hil.estimator import Estimator
-from qnnobs.hil.link import Link, Sample
+from qnnobs.hil.link import PROMPT_EVERY, Link, Sample, prompt_gap
 from qnnobs.hil.ports import Port
 from qnnobs.hil.recorder import Recorder
 from qnnobs.hil.stats import Statistics
+from qnnobs.hil.wire import watchdog
 from qnnobs.runtime.errors import RunError
-
-PROMPT_EVERY = 0.25  # seconds
 
 
 class Loop:
     """Inside `running`, call `take` and then `answer` for each sample; or just call `run`.
 
     It ends after `wanted` samples, and sits out `wait` seconds of silence, as while a board boots.
+    If `timed`, the device does not wait for the host, so a command can come too late to be sent.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Loop:
         recorder: Recorder | None,
         wanted: float,
         wait: float,
+        timed: bool,
     ) -> None:
         self.port, self.link, self.statistics, self.command = port, link, statistics, command
         self.estimator, self.recorder = estimator, recorder
@@ -40,6 +42,10 @@ class Loop:
         dt = statistics.model.dt
         self._wanted, self._patience = wanted, max(wait, 5 * dt)
         self._quiet = max(PROMPT_EVERY, 3 * dt)  # seconds without a sample, before a prompt
+        self._too_late = watchdog(dt) if timed else math.inf
+        self._in_touch = math.inf  # when the last samples came that were not `_behind`
+        self._behind = False  # the samples in hand may have waited in a buffer for any time
+        self._withheld = False  # a command came too late
         self._backlog = deque[Sample]()
         self._sample: Sample | None = None  # taken, and not yet counted
         self._counted: Sample | None = None  # the one before
@@ -92,16 +98,28 @@ class Loop:
         return sample
 
     def answer(self) -> None:
-        """Send the estimate and the command. A second answer to a sample replaces the first."""
-        if self._sample:
-            self._reply(self._sample, self.command.value(self.estimate))
+        """Send the estimate and the command, if this sample is the newest and is not overdue.
+
+        A second answer to a sample replaces the first.
+        """
+        if not self._sample:
+            return
+        if overdue := self._overdue():
+            self._withheld |= self.command.driving
+            self.command.drop()
+        if self._backlog:
+            return
+        if overdue:
+            self._reply(self._sample, [], self._zeros())
+        else:
+            self._reply(self._sample, self.estimate, self.command.value(self.estimate))
 
     def zero(self) -> None:
         """Send zeros in place of the command, but leave the device streaming."""
         self.command.drop()
         if sample := self._sample or self._counted:
             with suppress(RunError):  # it is gone, and its watchdog does the same
-                self._reply(sample, [0.0] * len(sample.u) if self.command.driving else None)
+                self._reply(sample, [] if self._overdue() else self.estimate, self._zeros())
 
     def pause(self) -> None:
         """Zero the command, and send no other until the next sample is taken."""
@@ -117,6 +135,11 @@ class Loop:
 
     def trouble(self) -> str | None:
         """Why samples were lost or late, where that can be told."""
+        if self._withheld:
+            return (
+                f"the host fell over {self._too_late:g} s behind the device, so its command was "
+                "zero until it had caught up. Move slow work out of the loop, or lengthen dt"
+            )
         return (
             self.statistics.about_the_line(self.link.traffic(), self.port.baud)
             or self.statistics.about_deadlines()
@@ -129,22 +152,36 @@ class Loop:
                 self.recorder.flush_if_due()
             if stopped():
                 return False
-            if (now := time.perf_counter()) >= self._next_prompt:
-                self.link.prompt()
-                self._next_prompt = now + PROMPT_EVERY
             data = self.port.read()
             self._arrived = time.perf_counter()
             self._backlog.extend(self.link.samples(data))
-            if self._backlog:
-                self._next_prompt = self._arrived + self._quiet
-            elif self._arrived - began > self._patience:
+            self._keep_in_touch(self._arrived - began)
+            if not self._backlog and self._arrived - began > self._patience:
                 raise RunError(
                     f"no sample came from the device for {self._patience:g} s. {self.link.hint()}"
                 )
         return True
 
-    def _reply(self, sample: Sample, u: Sequence[float] | None) -> None:
-        self.link.reply(sample, self.estimate, u)
+    def _keep_in_touch(self, waited: float) -> None:
+        """Prompt after a gap, whoever caused it. The answer marks the end of what was buffered."""
+        now = self._arrived
+        if now >= self._next_prompt:
+            self.link.prompt()
+            self._next_prompt = now + prompt_gap(waited, self._patience)
+        self._behind = self.link.prompted and now - self._in_touch > self._too_late
+        if self._backlog and self._behind:  # ask again soon, in case the answer is lost
+            self._next_prompt = min(self._next_prompt, now + PROMPT_EVERY)
+        elif self._backlog:
+            self._in_touch, self._next_prompt = now, now + self._quiet
+
+    def _overdue(self) -> bool:
+        return self._behind or time.perf_counter() - self._arrived > self._too_late
+
+    def _zeros(self) -> Sequence[float] | None:
+        return [0.0] * self.statistics.model.m if self.command.driving else None
+
+    def _reply(self, sample: Sample, estimate: list[float], u: Sequence[float] | None) -> None:
+        self.link.reply(sample, estimate, u)
         if self._latency is None:
             self._latency = time.perf_counter() - self._arrived
 

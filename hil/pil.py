@@ -8,7 +8,7 @@ import numpy as np
 
 from qnnobs.hil import wire
 from qnnobs.hil.binary import checked_info
-from qnnobs.hil.loop import PROMPT_EVERY
+from qnnobs.hil.link import prompt_gap
 from qnnobs.hil.ports import Port
 from qnnobs.hil.wire import Kind, Message
 from qnnobs.runtime.arrays import Array
@@ -102,15 +102,16 @@ class _Board:
 
     def ask(self, request: bytes, kind: Kind, sequence: int) -> bytes:
         """Send until answered. The board answers a repeated step from memory."""
-        deadline = time.monotonic() + self._wait
+        began = time.monotonic()
         while True:
             self._port.write(request)
-            again = time.monotonic() + PROMPT_EVERY
+            now = time.monotonic()
+            again = now + prompt_gap(now - began, self._wait)
             while time.monotonic() < again:
                 for item in self._decoder.feed(self._port.read()):
                     if isinstance(item, Message) and (item.kind, item.sequence) == (kind, sequence):
                         return item.body
-            if time.monotonic() > deadline:
+            if time.monotonic() - began > self._wait:
                 raise RunError(
                     f"the board gave no answer for {self._wait:g} s. Check --baud, "
                     "its power and its firmware"

@@ -5,6 +5,7 @@ import os
 import re
 import socket
 import sys
+import threading
 import time
 from contextlib import suppress
 from typing import Protocol
@@ -15,6 +16,8 @@ from qnnobs.runtime.errors import InputError, RunError
 
 POLL = 0.02  # seconds that a read waits for its first byte
 _MAX_READ = 1 << 16
+_BOOT = 1.5  # seconds; a Mega's bootloader leaves after 0.83 s, unless it hears a byte
+_DRAIN = 0.5  # seconds that closing waits for the last bytes to leave
 # pyserial gives Windows' error only as text, whose class and errno stand for many causes.
 _WINDOWS_ERROR = re.compile(r"""Error\(\d+, ['"](.*)['"], None, (\d+)\)""")
 _WINDOWS_CODES = {2: errno.ENOENT, 3: errno.ENOENT, 5: errno.EBUSY}  # a port in use is "denied"
@@ -28,7 +31,7 @@ else:
 
 
 class Port(Protocol):
-    """Both calls raise RunError once the device is gone."""
+    """`read` and `write` raise RunError once the device is gone."""
 
     baud: int | None  # None where the bytes cross no serial line that we set
 
@@ -36,6 +39,9 @@ class Port(Protocol):
         """What has arrived; nothing, after a short wait, if nothing has."""
 
     def write(self, data: bytes) -> None: ...
+
+    def discard(self) -> None:
+        """Drop what was written and still waits to be sent, where the port can."""
 
     def close(self) -> None: ...
 
@@ -68,6 +74,12 @@ class SerialPort:
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._descriptor: int | None = None if "://" in name else getattr(self._serial, "fd", None)
 
+    def wait_for_boot(self) -> None:
+        """Opening a port raises DTR, which resets an Arduino. Not so a URL or a pseudo-terminal."""
+        with suppress(*_PORT_ERRORS):
+            if "://" not in self._name and self._serial.dsr is not None:  # fails without such lines
+                time.sleep(_BOOT)
+
     def read(self) -> bytes:
         try:
             awake_until = time.perf_counter() + self._spin
@@ -96,9 +108,28 @@ class SerialPort:
         except _PORT_ERRORS:
             raise self._lost() from None
 
-    def close(self) -> None:
+    def discard(self) -> None:
         with suppress(*_PORT_ERRORS):
-            self._serial.close()
+            if getattr(self._serial, "out_waiting", 0):  # a network's queue is out of reach
+                self._serial.reset_output_buffer()
+
+    def close(self) -> None:
+        """Drains first, since macOS drops unsent bytes, and the last of them are STOP."""
+        try:
+            # In a thread, because the system's own wait has no time limit.
+            draining = threading.Thread(target=self._drain, daemon=True)
+            with suppress(RuntimeError):  # no thread can start while Python exits
+                draining.start()
+                draining.join(_DRAIN)
+            if draining.is_alive():
+                self.discard()  # or Linux would wait for them again, for 30 s
+        finally:
+            with suppress(*_PORT_ERRORS):
+                self._serial.close()
+
+    def _drain(self) -> None:
+        with suppress(*_PORT_ERRORS):
+            self._serial.flush()
 
     def _lost(self) -> RunError:
         return RunError(f"lost the device on {self._name}. Check the cable and the board's power")

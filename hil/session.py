@@ -26,7 +26,10 @@ _BUSY_DT = 0.002  # seconds; a loop this fast keeps a core busy rather than slee
 def open_port(name: str, baud: int, model: Model, protocol: str) -> Port:
     if name.startswith(SCHEME):
         return SimulatedPort(name, model, protocol)
-    return SerialPort(name, baud, spin=1.5 * model.dt if model.dt <= _BUSY_DT else 0.0)
+    port = SerialPort(name, baud, spin=1.5 * model.dt if model.dt <= _BUSY_DT else 0.0)
+    if protocol == "binary":  # a board that prints is sent nothing
+        port.wait_for_boot()
+    return port
 
 
 @contextmanager
@@ -57,4 +60,5 @@ def open_loop(
         link = BinaryLink(opened, model) if protocol == "binary" else TextLink(model)
         fast = isinstance(opened, SimulatedPort) and not opened.realtime
         wanted = samples or (FAST_SIMULATION_SAMPLES if fast else math.inf)
-        yield Loop(opened, link, Statistics(model), command, estimator, recorder, wanted, wait)
+        statistics = Statistics(model)
+        yield Loop(opened, link, statistics, command, estimator, recorder, wanted, wait, not fast)

@@ -70,6 +70,9 @@ class SimulatedPort:
     def write(self, data: bytes) -> None:
         self._inbox += self.device.receive(data)
 
+    def discard(self) -> None:
+        """Nothing waits: the device takes each byte as it is written."""
+
     def close(self) -> None:
         self.device.streaming = False
 

@@ -32,6 +32,8 @@ class _Format(NamedTuple):
 
 
 class TextLink:
+    prompted = False
+
     def __init__(self, model: Model) -> None:
         self._model, self._pending, self._last_line = model, b"", ""
         self._format: _Format | None = None

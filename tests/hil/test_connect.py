@@ -3,14 +3,16 @@ import os
 import signal
 import sys
 import threading
+import time
 from contextlib import nullcontext
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from qnnobs import InputError, Policy, QnnobsWarning, RunError, connect
-from qnnobs.hil import wire
+from qnnobs.hil import loop, wire
 from qnnobs.hil.recorder import Recorder
 from qnnobs.hil.wire import Kind
 from tests.hil.boards import board, pendulum_device
@@ -97,6 +99,67 @@ def test_ctrl_c_waits_for_a_row_to_be_written_and_ends_a_wait(tmp_path, monkeypa
         with connect(POLICY, line.path, wait=60) as rig:
             threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
             list(rig)
+
+
+def test_ctrl_break_is_as_ctrl_c(monkeypatch):
+    """Only Windows has the signal, so another that kills by default stands in for it."""
+    monkeypatch.setattr(signal, "SIGBREAK", signal.SIGUSR1, raising=False)
+    with (
+        board(streaming(pendulum_device())) as line,
+        pytest.raises(KeyboardInterrupt),
+        connect(POLICY, line.path, limit=1) as rig,
+    ):
+        for _ in rig:
+            rig.drive(1)
+            assert signal.getsignal(signal.SIGBREAK) != signal.SIG_DFL
+            signal.raise_signal(signal.SIGBREAK)
+    assert (commands(line), line.heard[-1].kind) == ([1, 0], Kind.STOP)
+
+
+def test_only_the_newest_sample_of_a_backlog_is_answered():
+    def script(line):
+        line.shake_hands(device := pendulum_device())
+        line.send(b"".join(device.tick() for _ in range(30)))
+
+    with board(script) as line, connect(POLICY, line.path, limit=99, samples=30) as rig:
+        for k, _ in enumerate(rig):
+            rig.drive(k)
+    assert commands(line) == [29, 0]
+
+
+@pytest.fixture
+def pause(monkeypatch):
+    """Moves the loop's clock on by 3 s."""
+    pauses = []
+    clock = SimpleNamespace(perf_counter=lambda: time.perf_counter() + sum(pauses))
+    monkeypatch.setattr(loop, "time", clock)
+    return lambda: pauses.append(3)
+
+
+def test_a_held_command_does_not_outlive_a_pause(pause):
+    with (
+        board(streaming(pendulum_device(input="none"))) as line,
+        pytest.warns(QnnobsWarning, match="behind the device"),
+        connect(POLICY, line.path, limit=2, samples=10) as rig,
+    ):
+        applied = []
+        for k, sample in enumerate(rig):
+            applied += [*sample.u]
+            if k in (0, 7):
+                rig.drive(1)
+            if k == 3:
+                pause()
+    assert applied == [0, 1, 1, 1, 0, 0, 0, 0, 1, 1]
+
+
+def test_the_fast_simulator_waits_for_a_slow_body(pause):
+    with connect(POLICY, STILL, limit=2, samples=4) as rig:
+        applied = []
+        for sample in rig:
+            applied += [*sample.u]
+            pause()
+            rig.drive(1)
+    assert applied == [0, 1, 1, 1]
 
 
 def test_leaving_the_for_zeroes_the_command_and_another_carries_on():

@@ -2,13 +2,17 @@
 
 import json
 import socket
+import threading
 from itertools import pairwise
 
 import pytest
 import serial
 
 from qnnobs import InputError, Policy, QnnobsWarning, connect
+from qnnobs.hil import ports, wire
+from qnnobs.hil.binary import BinaryLink
 from qnnobs.hil.device import Faults
+from qnnobs.hil.link import prompt_gap
 from qnnobs.hil.ports import SerialPort
 from qnnobs.hil.text import TextLink
 from tests.hil.boards import board, pendulum_device
@@ -81,6 +85,61 @@ def test_a_socket_sends_each_reply_at_once():
         port = SerialPort(f"socket://127.0.0.1:{server.getsockname()[1]}", 115_200)
         assert port._serial._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
         port.close()
+
+
+class QueueingSerial:
+    """A driver that sends only when drained, and on closing drops the rest, as macOS's does."""
+
+    def __init__(self, monkeypatch):
+        self.queue, self.sent, self.closed, self.flowing = b"", b"", False, threading.Event()
+        monkeypatch.setattr(serial, "serial_for_url", lambda *_, **__: self)
+
+    @property
+    def out_waiting(self):
+        return len(self.queue)
+
+    def open(self):
+        pass
+
+    def write(self, data):
+        self.queue += data
+
+    def reset_output_buffer(self):
+        self.queue = b""
+
+    def flush(self):
+        self.flowing.wait(10)
+        self.sent, self.queue = self.sent + self.queue, b""
+
+    def close(self):
+        self.closed = True
+
+
+def test_stop_goes_ahead_of_queued_replies_and_leaves_before_the_port_closes(monkeypatch):
+    driver, port = QueueingSerial(monkeypatch), SerialPort("board", 115_200)
+    driver.flowing.set()
+    port.write(wire.frame(wire.Kind.REPLY, 0, bytes(5)) * 100)
+    BinaryLink(port, pendulum()).stop()
+    port.close()
+    assert {message.kind for message in wire.Decoder().feed(driver.sent)} == {wire.Kind.STOP}
+
+
+def test_closing_gives_up_on_a_line_that_is_stuck(monkeypatch):
+    monkeypatch.setattr(ports, "_DRAIN", 0.01)
+    driver, port = QueueingSerial(monkeypatch), SerialPort("board", 115_200)
+    port.write(b"stuck")
+    port.close()
+    assert (driver.closed, driver.queue, driver.sent) == (True, b"", b"")
+    driver.flowing.set()
+
+
+@pytest.mark.parametrize("wait", [1, 3, 5, 10, 13])
+def test_a_slow_board_is_asked_once_more_before_the_host_gives_up(wait):
+    times = [0]
+    while (later := times[-1] + prompt_gap(times[-1], wait)) < wait:
+        times.append(later)
+    assert times[-1] >= wait - 0.5
+    assert wait < 10 or max(b - a for a, b in pairwise(times)) > 5
 
 
 @pytest.mark.parametrize(
