@@ -45,6 +45,7 @@ def _check_drift(policy: Policy) -> None:
         warn(slow)
 
 
+@np.errstate(all="ignore")  # a damaged record may hold any number
 def _check_origin(policy: Policy, trained: provenance.Provenance) -> None:
     """Refuse signals so far from zero, as map coordinates are, that rounding spoils a state."""
     model, states = policy.model, trained.state_range
@@ -62,7 +63,7 @@ def _check_origin(policy: Policy, trained: provenance.Provenance) -> None:
     errors = (np.abs(pushed) @ x_steps + np.abs(newest) @ y_steps) / 2
     spans = np.ptp(states, axis=0)
     shares = np.divide(errors, spans, out=np.zeros(model.n), where=spans > 0)
-    if shares[worst := shares.argmax()] <= _HARMFUL:
+    if not shares[worst := shares.argmax()] > _HARMFUL:
         return
     if y_steps[i := coarseness.argmax()]:
         name, middle = model.outputs[i], outputs[:, i].mean()
