@@ -75,6 +75,8 @@ def test_forms(tmp_path, form):
     ids=range(9),
 )
 def test_refusals(tmp_path, data, message):
+    if data.startswith(b"MATLAB"):
+        pytest.importorskip("matio")
     with pytest.raises(InputError, match=message):
         read(tmp_path, data)
 

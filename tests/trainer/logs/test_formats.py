@@ -17,12 +17,12 @@ import pytest
 import xlwt
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from matio import save_to_mat
-from matio.utils.matclass import MatlabOpaque
 from scipy.io import savemat
+from scipy.io.matlab import MatlabObject
 
 from qnnobs import InputError
 from qnnobs.trainer.logs import table
+from qnnobs.trainer.logs.containers import apart
 from qnnobs.trainer.logs.description import describe
 from tests.support import run
 from tests.trainer.logs.forms import ROWS, assert_is_the_log, csv, read, saved, zipped
@@ -148,6 +148,8 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(tmp_path, form):
+    if "v7.3" in form:
+        pytest.importorskip("matio")
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert_is_the_log(read(tmp_path, FORMS[form]()))
     assert not [warning for warning in caught if "no time column" in str(warning.message)]
@@ -155,7 +157,7 @@ def test_forms(tmp_path, form):
 
 def opaque(kind, **properties):
     wrapped = {k: np.array([x]) if isinstance(x, str) else x for k, x in properties.items()}
-    return MatlabOpaque(wrapped, kind)
+    return pytest.importorskip("matio.utils.matclass").MatlabOpaque(wrapped, kind)
 
 
 def timeseries(data, time=None, name=""):
@@ -176,7 +178,7 @@ def test_matlab_objects(tmp_path, version):
     )
     frame = pd.DataFrame({"heat": T**2}, pd.to_timedelta(T, "s"))
     contents = {"torque": timeseries(U[:, None], name="unnamed"), "logged": signal, "tt": frame}
-    save_to_mat(tmp_path / "x.mat", contents, version=version)
+    pytest.importorskip("matio").save_to_mat(tmp_path / "x.mat", contents, version=version)
     log = read(tmp_path, (tmp_path / "x.mat").read_bytes(), references={"angle": "heat"})
     assert_is_the_log(log)
     np.testing.assert_allclose(log.references["angle"], T**2)
@@ -240,8 +242,8 @@ REFUSED = {
     "json without samples": (lambda: '{"a": "b"}', "no arrays"),
     "a workbook cut short": (lambda: xls([NAMES, *CELLS])[:1500], "damaged"),
     "a workbook of words": (lambda: xlsx(a=[NAMES]), "sheet 'a': no rows of numbers"),
-    "a stray cell": (lambda: stray_cell("XFD1048576"), "stray cell"),
-    "a stray cell that would take 3 GB": (lambda: stray_cell("CL1000000"), "stray cell"),
+    "a stray cell": (lambda: stray_cell("XFD1048576"), "spans A1:XFD1048576.*stray cell"),
+    "a stray cell that would take 3 GB": (lambda: stray_cell("CL1000000"), "A1:CL1000000.*stray"),
     "a huge v7": (lambda: promising(4 * 10**8), "at most 200,000,000 values"),
     "a huge v7.3": (
         lambda: hdf5(lambda f: f.create_dataset("x", (10**5, 10**5), "f8", compression="gzip")),
@@ -256,6 +258,8 @@ REFUSED = {
 
 @pytest.mark.parametrize("case", REFUSED)
 def test_refusals(tmp_path, case):
+    if "v7.3" in case:
+        pytest.importorskip("matio")
     data, message = REFUSED[case]
     with pytest.raises(InputError, match=message):
         read(tmp_path, data())
@@ -300,3 +304,59 @@ def test_a_pandas_index_orders_the_rows_and_may_be_the_time(tmp_path, orient, in
     assert_is_the_log(read(tmp_path, json.dumps(document, sort_keys=True)))
     with pytest.raises(InputError, match=r"sample time is 0\.1 s"):
         read(tmp_path, json.dumps(document), dt=0.5)
+
+
+def test_far_cells_that_take_no_memory_are_let_be(tmp_path):
+    book = openpyxl.load_workbook(io.BytesIO(xlsx(log=[NAMES, *CELLS], hidden=[[1]])))
+    book["log"]["XFD1048576"].number_format = "0.00"
+    book["hidden"]["XFD1048576"], book["hidden"].sheet_state = 1, "hidden"
+    assert_is_the_log(read(tmp_path, saved(book.save)))
+
+
+def test_a_reader_is_stopped_where_the_system_has_no_limits(tmp_path, monkeypatch):
+    (tmp_path / "greedy.py").write_text(f"""
+import resource, time
+import {apart.__name__} as reader
+
+def take(megabytes):
+    resource.setrlimit(resource.RLIMIT_DATA, (resource.getrlimit(resource.RLIMIT_DATA)[1],) * 2)
+    resource.setrlimit = lambda *_: None
+    reader._BASE_BYTES = 200_000_000
+    reader.allow(0)
+    taken = b"x" * (int(megabytes) << 20)
+    time.sleep(0.1 + int(megabytes) / 30)
+    return len(taken) >> 20
+""")
+    monkeypatch.syspath_prepend(tmp_path)
+    from greedy import take
+
+    assert apart.run(take, "1") == 1
+    with pytest.raises(InputError, match="far more memory"):
+        apart.run(take, "300")
+
+
+def test_simulinks_stream_is_passed_over_or_named(tmp_path):
+    pytest.importorskip("matio")
+
+    def with_stream(*dropped):
+        def fill(contents):
+            plain_v73(contents)
+            contents["#sigstream#/#nRecords#"] = np.ones(1, np.uint64)
+            for name in dropped:
+                del contents[name]
+
+        return hdf5(fill)
+
+    assert_is_the_log(read(tmp_path, with_stream()))
+    for dropped in (NAMES, NAMES[1:]):
+        with pytest.raises(InputError, match="only in Simulink's own stream"):
+            read(tmp_path, with_stream(*dropped))
+
+
+def test_without_mat_io_only_the_files_that_need_it_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matio", None)
+    assert_is_the_log(read(tmp_path, FORMS["dspace"]()))
+    objects = saved(savemat, {"x": MatlabObject(np.zeros(1, [("a", float)]), "thing")})
+    for data, cause in ((FORMS["v7.3"](), "v7.3"), (objects, "objects")):
+        with pytest.raises(InputError, match=f"{cause}.*save -v7.*pip install mat-io"):
+            read(tmp_path, data)

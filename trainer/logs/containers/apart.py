@@ -8,6 +8,8 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +19,7 @@ from qnnobs.runtime.errors import InputError
 
 T = TypeVar("T")
 _BASE_BYTES, _BASE_SECONDS = 1 << 30, 30
+_limits: dict[str, int] = {}
 TOO_MUCH = (
     "it is damaged, or would take far more memory than its data need, as with a stray cell far "
     "from the rest. Save the log alone, in a new file"
@@ -49,6 +52,7 @@ def serve() -> None:
     results, sys.stdout = sys.stdout.buffer, sys.stderr
     warnings.simplefilter("ignore")
     allow(0)
+    threading.Thread(target=_watch, daemon=True).start()
     try:
         result = function(path)
     except InputError as error:
@@ -59,15 +63,27 @@ def serve() -> None:
     results.flush()
 
 
-def allow(size: int) -> None:
-    """Hold this process to the memory and time that `size` bytes of data need. Not on Windows."""
+def allow(size: int) -> int:
+    """Hold this process to the memory and time that `size` bytes of data need. Returns bytes."""
+    _limits.update(bytes=_BASE_BYTES + size, seconds=_BASE_SECONDS + size // 10**6)
     if sys.platform != "win32":
         import resource
 
         for kind, limit in (
-            (resource.RLIMIT_DATA, _BASE_BYTES + size),
-            (resource.RLIMIT_CPU, _BASE_SECONDS + size // 10**6),
+            (resource.RLIMIT_DATA, _limits["bytes"]),
+            (resource.RLIMIT_CPU, _limits["seconds"]),
             (resource.RLIMIT_CORE, 0),
         ):
             with suppress(ValueError, OSError):
                 resource.setrlimit(kind, (limit, resource.getrlimit(kind)[1]))
+    return _limits["bytes"]
+
+
+def _watch() -> None:
+    """End this process at its limits, since Windows has none and macOS ignores that on memory."""
+    import psutil
+
+    process = psutil.Process()
+    while process.memory_info().rss < _limits["bytes"] and time.process_time() < _limits["seconds"]:
+        time.sleep(0.02)
+    os._exit(1)

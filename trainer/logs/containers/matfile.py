@@ -7,8 +7,10 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, BinaryIO
 
+from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs.containers import apart, matobjects
 from qnnobs.trainer.logs.table import check_bytes, check_size
 
@@ -24,7 +26,7 @@ def variables(file: BinaryIO, path: str) -> list[tuple[str, Any]]:
     """The variables of a file of any version, with structures as dictionaries."""
     start = file.read(128)
     if start.startswith(b"MATLAB 7.3") or start[124:] in (b"\0\2IM", b"\2\0MI"):
-        return apart.run(partial(matobjects.variables, size=None), path)
+        return _by_mat_io(path, None, "is in MATLAB's v7.3 format")
     size = file.seek(0, 2)
     check_bytes(size)
     if 0 not in start[:4]:
@@ -32,7 +34,7 @@ def variables(file: BinaryIO, path: str) -> list[tuple[str, Any]]:
         survey = _Survey("<" if start[126:] == b"IM" else ">")
         survey.elements(file.read, size - 128, 0)
         if survey.objects:
-            return apart.run(partial(matobjects.variables, size=survey.size), path)
+            return _by_mat_io(path, survey.size, "holds MATLAB objects, such as tables or strings")
 
     from scipy.io import loadmat, whosmat  # slow to import
 
@@ -42,6 +44,16 @@ def variables(file: BinaryIO, path: str) -> list[tuple[str, Any]]:
             check_size(sum(math.prod(map(int, shape)) for _, shape, _ in whosmat(file)), 1)
         contents = loadmat(file, simplify_cells=True)
     return [(name, value) for name, value in contents.items() if not name.startswith("__")]
+
+
+def _by_mat_io(path: str, size: int | None, reason: str) -> list[tuple[str, Any]]:
+    if not find_spec("matio"):
+        raise InputError(
+            f"the file {reason}, and the reader for that is not installed. In MATLAB, save the "
+            "signals alone as plain arrays, with save -v7. Or run `pip install mat-io`, which may "
+            "need a compiler"
+        )
+    return apart.run(partial(matobjects.variables, size=size), path)
 
 
 @dataclass

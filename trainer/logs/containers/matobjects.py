@@ -9,21 +9,37 @@ import numpy as np
 
 from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs.containers import apart
+from qnnobs.trainer.logs.containers.structures import flattened
 from qnnobs.trainer.logs.table import check_bytes, check_size
 
 _MAX_DEPTH = 20
+_STREAM = "#sigstream#"
 
 
 def variables(path: str, size: int | None) -> list[tuple[str, Any]]:
     """The file's variables. `size` is what they take when unpacked, or None to ask HDF5."""
-    apart.allow(6 * (_hdf5_size(path) if size is None else size))
+    size, names = _hdf5_survey(path) if size is None else (size, None)
+    apart.allow(6 * size)
     from matio import load_from_mat
 
-    contents = load_from_mat(path)
-    return [(name, _plain(value, ())) for name, value in contents.items() if name[:2] != "__"]
+    # Names such as #refs# are MATLAB's own stores, and no variables.
+    wanted = names and [name for name in names if not name.startswith("#")]
+    contents = {} if wanted == [] else load_from_mat(path, variable_names=wanted)
+    found = [(name, _plain(value, ())) for name, value in contents.items() if name[:2] != "__"]
+    if names and _STREAM in names:
+        values = (variable.value for item in found for variable in flattened(*item))
+        arrays = [value for value in values if isinstance(value, np.ndarray) and value.size > 1]
+        if sum(array.ndim for array in arrays) < 2:  # nothing, or just the time
+            raise InputError(
+                "its signals are only in Simulink's own stream, which nothing else can read. "
+                "Load the file in MATLAB, and save each signal and its time as plain arrays"
+            )
+        found.append((_STREAM, None))  # so that it is reported as passed over
+    return found
 
 
-def _hdf5_size(path: str) -> int:
+def _hdf5_survey(path: str) -> tuple[int, list[str]]:
+    """The bytes that the file takes when unpacked, and the names at its top."""
     import h5py
 
     values = size = 0
@@ -39,7 +55,7 @@ def _hdf5_size(path: str) -> int:
                 values, size = values + item.size, size + item.nbytes
     check_size(values, 1)
     check_bytes(size)
-    return size + 1000 * len(links)
+    return size + 1000 * len(links), [name for name, _ in links if "/" not in name]
 
 
 def _plain(value: Any, within: tuple[int, ...]) -> Any:

@@ -8,9 +8,12 @@ from pathlib import Path
 from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs import shapes
 from qnnobs.trainer.logs.containers import apart
+from qnnobs.trainer.logs.containers.sheet_extent import extent
 from qnnobs.trainer.logs.table import Table, check_bytes, check_size
 from qnnobs.trainer.logs.text import textfile
 from qnnobs.trainer.logs.time import clock
+
+_CELL_BYTES = 40  # that the reader takes for each cell of a sheet, even an empty one
 
 
 def read(path: str) -> Table:
@@ -46,11 +49,12 @@ def _sheets(path: str) -> dict[str, list[str]]:
         SheetVisibleEnum,
     )
 
-    size = Path(path).stat().st_size
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+    size, archive = Path(path).stat().st_size, None
+    with suppress(zipfile.BadZipFile):
+        archive = zipfile.ZipFile(path)
         size = max(size, sum(member.file_size for member in archive.infolist()))
     check_bytes(size)
-    apart.allow(20 * size)
+    memory = apart.allow(20 * size)
     with Path(path).open("rb") as file:  # from a path, it would go by the file's name
         try:
             book = CalamineWorkbook.from_filelike(file)
@@ -60,6 +64,12 @@ def _sheets(path: str) -> dict[str, list[str]]:
     for about in book.sheets_metadata:
         if about.typ != SheetTypeEnum.WorkSheet or about.visible != SheetVisibleEnum.Visible:
             continue
+        area, corners = extent(archive, about.name) if archive else (0, "")
+        if area * _CELL_BYTES > memory:
+            raise InputError(
+                f"sheet {about.name!r:.60} spans {corners} and is nearly empty. Delete any stray "
+                "cell far from the rest, or save the log alone in a new file"
+            )
         try:
             sheet = book.get_sheet_by_name(about.name)
         except CalamineError as error:
