@@ -62,6 +62,16 @@ FORMS = {
     "header only in mid-stream": "\n".join(
         [*lines("{y},{t},{u}")[:9], "gyro,time,torque", *lines("{y},{t},{u}")[9:]]
     ),
+    "a matrix": csv(header="time torque gyro\n", row="  {t}  {u}  {y};")
+    .replace("  0.0 ", "[ 0.0 ", 1)
+    .removesuffix(";\n")
+    + "]",
+    "a matrix with a name": "log = [" + ";\n".join(lines("{t}, {u}, {y}")) + "];\n",
+    "quoted lines": csv(header='"time,torque,gyro"', row='"{t},{u},{y}"'),
+    "quoted lines, by a spreadsheet": csv('"time,""torque"",gyro";;', '"{t},""{u}"",{y}";;'),
+    "sums at the side": csv("gyro,time,torque,,", "{y},{t},{u},,").replace(",,\n0", ",,7\n0"),
+    "a full column with no name": csv("gyro,time,torque,", "{y},{t},{u},{u}"),
+    "a title that names the time": "Time,local,,\n" + csv("x,gyro,torque,n", "{t},{y},{u},1"),
     "no header or time": csv(header="", row="{u} {y}"),
     "labview in segments": LVM.format(SEGMENT, "\n".join(LVM_ROWS[:15]), "\n".join(LVM_ROWS[15:])),
 }

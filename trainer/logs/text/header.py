@@ -25,10 +25,13 @@ def words(line: str, layout: Layout) -> list[str] | None:
     line = re.sub(r"^\s*(?:[#%]+|//) *", "", line)
     delimiter, least = layout.delimiter or ",", max(layout.required, default=0) + 1
     own = [] if delimiter == grammar.SPACES else grammar.split(line, delimiter)
+    spans_all = len(own) >= least and not any(cell[:1].isdigit() for cell in own)
     while own and not own[-1]:
         own.pop()
-    if len(own) >= least:
-        return own
+    # Notes or sums beside the data often have no name.
+    timed = spans_all and len(own) > 1 and find_time(own, [""] * len(own)) is not None
+    if timed or len(own) > max(layout.usual, default=0):
+        return own + [""] * (least - len(own))
     # A header is often typed by hand, with another separator than the data have.
     others = [grammar.split(line.rstrip(",;"), d) for d in ("\t", ",", ";") if d in line]
     others.append([a or b for a, b in _NAME_AND_UNIT.findall(line)])
@@ -99,7 +102,8 @@ def _best(
             and named * 2 >= len(layout.required)
             and (timed or (above and alike and not booting))
         ):
-            merits = (above, not _are_units(cells), timed, named, len(cells) == layout.width)
+            whole = bool(cells[max(layout.required, default=0)])
+            merits = (above, not _are_units(cells), whole, timed, named, len(cells) == layout.width)
             ranked.append((*merits, number if above else -number, number, cells))
     return max(ranked)[-2:] if ranked else None
 

@@ -24,6 +24,12 @@ _PREFIX = rf" *(?:(?:{'|'.join(_PARTS)})(?::| +(?:->|[-|>])(?= ))? *)*"
 _TAG = r"([^\W\d][\w./() -]{0,40}?) *: *"
 _MILLISECONDS = r"[VDIWE] \((\d+)\)|\[ *(\d+)\]\[[VDIWE]\]"
 _SECONDS = r"\[ *(\d+\.\d+)(?:,[^]]*)?\]"
+# A line in brackets or in quotes, or a row of a matrix whose brackets span the lines.
+_ENCLOSED = (
+    r"[\[(]([^][()]*)[\])][,;]?\s*"
+    r'|"((?:[^"]|"")*+)"[,;]*\s*'
+    r"|(?:(?:\w+ *= *)?\[)?([^][;]*+);?\s*+\]?;?\s*"
+)
 _TELEPLOT = r">([^:]+):(?:([\d.]+):)?([^:;§|]+)(?:§[^|]*)?(?:\|(?:np|clr|g))?"
 
 
@@ -45,8 +51,9 @@ def split(line: str) -> Prefixed:
     while (tag := re.match(_TAG, rest)) and not _is_labelled(rest):
         names.append(tag[1])
         rest = rest[tag.end() :]
-    if enclosed := re.fullmatch(r"[\[(]([^][()]*)[\])],?\s*", rest):
-        rest = enclosed[1]
+    if enclosed := re.fullmatch(_ENCLOSED, rest):
+        rest = enclosed[enclosed.lastindex or 0]
+        rest = rest.replace('""', '"') if enclosed[2] else rest
     return Prefixed(rest, _clock(prefix), names[-1] if names else "")
 
 
