@@ -17,13 +17,15 @@ def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
     clock.unit_scale(time_unit)
     with located(path):
         table = read_table(path)
-        time = clock.find(table, time_unit=time_unit)
+        time = clock.find(table, time_unit=time_unit) or clock.find_coarse(table)
         signals = _signals(table, time)
         line = timeline.arrange(table, time, signals, signals, time_unit)
         time = None if line.time is None or line.time.column in table.text else line.time
         timing = clock.timing_of(line.table, time) if time else None
 
-    notes = list(timeline.remarks(line.table, timing))
+    notes: list[str] = []
+    timing = timing and pace.by_mean_pace(line, timing, None, notes)
+    notes += timeline.remarks(line.table, timing)
     for column, rows in table.unreadable.items():
         if rows and not (time and column == time.column):
             place = table.where(np.array(rows))
@@ -36,6 +38,8 @@ def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
         notes.append(f"by the serial monitor, the rows came {line.table.arrival_dt:.3g} s apart")
     if reason := pace.refusal(line, timing):
         notes.append(f"other commands will refuse this log: {reason}")
+    elif timing and timing.changes_rate:
+        notes.append("since the rate changes, other commands need --resample for this log")
     whole = line.table if table.partial and line.late is None else table
     return {
         "format": table.format,

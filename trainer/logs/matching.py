@@ -50,6 +50,7 @@ def match(table: Table, model: Model, time_unit: str | None, references: bool) -
         time = clock.of(table, table.width if table.prefixed and named < table.lead else named)
     else:
         time = clock.find(table, taken, named if headed else None, dt=model.dt, time_unit=time_unit)
+        time = time or clock.find_coarse(table, taken)
     if not headed:
         table.notes += _check_positions(table, model, named, time, used, time_unit)
     return Match(table, signals, referenced, time, taken, sole)

@@ -144,7 +144,7 @@ def _read(path: FilePath, dt: float, time_unit: str | None, overrides: bool) -> 
         rows = np.flatnonzero(filled[:, column])
         if (key := (own, filled[:, column].tobytes())) not in timings:
             timings[key] = _timing(table.rearranged(rows), own, dt, notes)
-        signals.append(_signal(table, column, own, rows, timings[key]))
+        signals.append(_signal(table, column, own, rows, timings[key], dt))
     if not found.named:
         notes.append(f"{table.label(found.column)} is taken to be the time")
     if not signals:
@@ -176,7 +176,9 @@ def _timing(table: Table, time: Clock, dt: float, notes: list[str]) -> Timing:
     return timing
 
 
-def _signal(table: Table, column: int, time: Clock, rows: Indices, timing: Timing) -> Signal:
+def _signal(
+    table: Table, column: int, time: Clock, rows: Indices, timing: Timing, dt: float
+) -> Signal:
     name, unit = table.names[column] or f"column {column + 1}", table.units[column]
     name += f" ({unit})" * (unit not in name)
     seconds = timing.time
@@ -185,7 +187,7 @@ def _signal(table: Table, column: int, time: Clock, rows: Indices, timing: Timin
         dated = table.stamps[time.column] == math.inf
         seconds = seconds + start + dated * stamps.EPOCH.timestamp()
     occasional = len(rows) * 10 < len(table.values) and not behaviour.is_steady(seconds)  # events
-    step = max(median_step(seconds), timing.dt or 0)
+    step = max(median_step(seconds), timing.dt or 0, dt)  # as --resample has it
     return Signal(
         name, seconds, table.values[rows[timing.rows], column], 1.75 * step * (not occasional)
     )

@@ -123,8 +123,9 @@ REFUSED = {
     "a count of rows": sine(K / 10, K),
     "a count that skips": sine(SKIPPING / 10, SKIPPING),
     "a count beside a clock": sine(K / 10, [f"{k},{k * 100}" for k in K], "t,board"),
-    "a coarse clock beside its fraction": sine(K / 10, [f"{k // 10},{k % 10}00" for k in K], "t,f"),
-    "a coarse clock": sine(K / 10, K // 10),
+    "a coarse clock beside its fraction": sine(
+        K / 5, [f"{k // 5},{k % 5 * 200}" for k in K], "t,f"
+    ),
     "a coarse clock, and fast": sine(K / 50, K // 50),
     "a coarse clock in ms, and fast": sine(K / 50, K // 50 * 1000),
     "a time on every tenth row": sine(K / 20, [k / 20 if k % 10 == 0 else "" for k in K]),

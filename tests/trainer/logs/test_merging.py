@@ -172,3 +172,14 @@ def test_refusals_and_their_remedies(cli, tmp_path, header, times, options, mess
 def test_a_log_is_never_overwritten(cli, tmp_path):
     log = write(tmp_path / "a", "t,a", IMU, IMU)
     assert "already used" in cli("merge", log, log, "--dt", 0.01, "--out", log).err
+
+
+def test_steps_that_beat_are_no_gaps_on_a_coarser_grid(cli, tmp_path):
+    fast, slow = np.cumsum([0.011, 0.011, 0.022] * 100), np.arange(24) / 5
+    fast = fast[(fast < 2) | (fast > 2.2)]
+    logs = (write(tmp_path / f"{x}.csv", f"time,{x}", t, t) for x, t in (("a", fast), ("b", slow)))
+    result = cli("merge", *logs, "--dt", 0.02, "--out", tmp_path / "both.csv")
+    _, (time, a, _) = merged(tmp_path / "both.csv")
+    assert "10 row(s) fall in its gaps" in result.err
+    assert len(time) == 220 - 10
+    np.testing.assert_allclose(a, time)

@@ -6,6 +6,7 @@ import pytest
 from qnnobs import InputError, Model
 from qnnobs.trainer.logs.description import describe
 from qnnobs.trainer.logs.loading import load_all
+from qnnobs.trainer.logs.merging import merge
 
 
 def assert_as_clean(shared, path, **columns):
@@ -50,3 +51,23 @@ def test_the_others(shared):
     )
     assert shown("v4-read-as-text.mat") == (70, 11, 0.01, 1)
     assert shown("pretty-rows.json")[:2] == (60, 9)
+
+
+def test_the_odd_ones(shared):
+    folder = shared / "odd-logs"
+    if not folder.is_dir():
+        pytest.skip("../shared has no odd-logs")
+    model = Model.load(folder / "plant.toml")
+    (clean,) = load_all(folder / "quoted-lines.csv", model)
+    widths = {"bracket-semicolon.txt": 4, "side-column.csv": 5, "sigstream-v73.mat": 3}
+    for name in (*widths, "three-digit-timestamps.csv", "whole-second-time.csv"):
+        (log,), facts = load_all(folder / name, model), describe(folder / name)
+        np.testing.assert_allclose([log.u, log.y], [clean.u, clean.y], atol=1e-4, err_msg=name)
+        assert (facts["rows"], facts["dt"]) == (1500, 0.02)
+        assert len(facts["columns"]) == widths.get(name, 3)
+        with pytest.raises(InputError, match=r"0\.02 s"):
+            load_all(folder / name, model.replace(dt=0.05))
+    assert len(load_all(folder / "three-digit-time.csv", model.replace(dt=0.01))[0].y) == 4000
+    with pytest.raises(InputError, match="rate changes"):
+        load_all(folder / "rate-halves.csv", model.replace(dt=0.0356))
+    assert len(merge([folder / "beat-fast.csv", folder / "beat-slow.csv"], 0.02).time) == 880

@@ -83,11 +83,11 @@ def test_resampling_averages_inputs_and_keeps_holes(tmp_path):
     assert np.flatnonzero(np.isnan(log.y)).tolist() == [5, 6, 7]
 
 
-def test_a_clock_too_coarse_to_use(tmp_path):
-    text = timed(np.arange(100) // 10)
-    with pytest.raises(InputError, match=r"90 of 100 rows.*--time-unit none"):
+def test_a_coarse_clock_at_another_pace(tmp_path):
+    text = timed(np.arange(100) // 5)
+    with pytest.raises(InputError, match=r"80 of 100 rows.*dt = 0\.2 .*--time-unit none"):
         read(tmp_path, text)
-    assert len(read(tmp_path, text, time_unit="none").y) == 100
+    assert len(read(tmp_path, text, time_unit="none", dt=0.2).y) == 100
 
 
 def test_a_serial_monitors_clock_exposes_the_wrong_rate(tmp_path):

@@ -12,7 +12,7 @@ from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.columns import find_time, is_unit, seconds_per, stated_time_scale
 from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.time import behaviour
+from qnnobs.trainer.logs.time import behaviour, coarse
 from qnnobs.trainer.logs.time.behaviour import PROBE
 from qnnobs.trainer.logs.time.timing import Timing, analyse
 
@@ -160,6 +160,20 @@ def find(
         fits = i in lookalikes(table, taken) and not _has(_OTHER_WORDS, table.names[i])
         time = Clock(i, None, not any(table.names))
         return time if fits and is_credible(time) else None
+    return None
+
+
+def find_coarse(table: Table, taken: Collection[int] = ()) -> Clock | None:
+    """Where `find` sees no time: a column with a telling word, which stands still for some rows."""
+    for i, name in enumerate(table.names):
+        values = table.values[:, i]
+        # Among the signals, "dwell_time" is more likely a setting that is being swept.
+        told = _has(_TIME_WORDS, name if i == 0 else "".join(_words(name)[:1]))
+        if i in taken or table.dt or table.partial or not (told or (i == 0 and _scale(table, 0))):
+            continue
+        full = np.isnan(values).mean() < 0.2
+        if full and not behaviour.advances(values) and coarse.ticks_steadily(values):
+            return Clock(i, scale := _scale(table, i), bool(scale))
     return None
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import DT_TOLERANCE
 from qnnobs.trainer.logs.table import TEXT, TORN, Table
-from qnnobs.trainer.logs.time import behaviour, clock
+from qnnobs.trainer.logs.time import behaviour, clock, coarse
 from qnnobs.trainer.logs.time.clock import TIME_UNITS, Clock, nearest_unit
 from qnnobs.trainer.logs.time.gridding import can_resample
-from qnnobs.trainer.logs.time.timeline import Timeline, untimed_rows
-from qnnobs.trainer.logs.time.timing import Timing, analyse, median_step
+from qnnobs.trainer.logs.time.timeline import Timeline, about_rate, untimed_rows
+from qnnobs.trainer.logs.time.timing import Timing, analyse, median_step, unwrapped
 
 _MAX_SHARE_DROPPED = 0.2
 _FREE_TEXT_LINES = 100  # of boot text or titles, above the data
@@ -28,6 +28,8 @@ def measured(line: Timeline, dt: float, notes: list[str]) -> tuple[Timeline, Tim
     if time is None or time.column in table.text:
         return line, None
     timing = clock.timing_of(table, time)
+    if (even := by_mean_pace(line, timing, dt, notes)) is not timing:
+        return line, even
     if timing.dt and not (agrees(timing.dt, dt) or time.named or time.scale):
         # Nothing but its pace shows such a column to be the time at all.
         unit = nearest_unit(timing.dt, dt)
@@ -42,6 +44,49 @@ def measured(line: Timeline, dt: float, notes: list[str]) -> tuple[Timeline, Tim
     steady = clock.timing_of(table, time, dt)
     unbroken = len(steady.starts) <= len(timing.starts) and steady.steps.mean() < 1 + DT_TOLERANCE
     return line, steady if unbroken and agrees(steady.dt, dt) else timing
+
+
+def by_mean_pace(line: Timeline, timing: Timing, dt: float | None, notes: list[str]) -> Timing:
+    """Even times in place of `timing`, if the clock is too coarse and its mean pace fits any dt."""
+    table, time, repeats = line.table, line.time, timing.duplicates
+    # A time that a few rows repeat once is a fault of those rows, and not of the clock.
+    rounded = np.count_nonzero(np.diff(repeats) == 1) > max(5, len(repeats) / 2)
+    if not (time and (rounded or is_too_many(len(repeats), len(table.values)))):
+        return timing
+    found = _mean_pace(line, time)
+    if not (found and found.even) or (not dt and _repeats_rows(table, time)):
+        return timing
+    unit = nearest_unit(found.step, dt) if dt and not time.named else "s"
+    scale = time.scale or TIME_UNITS[unit]
+    if dt and not _keeps_pace(found, scale, dt):
+        return timing
+    step = found.step * scale
+    notes.append(
+        f"{table.label(time.column)} is too coarse to time each row, so the rows are taken to be "
+        f"evenly spaced at its mean pace of {step:.4g} s, which it keeps to "
+        f"{max(found.wander * scale, step):.2g} s"
+    )
+    rows = np.arange(len(table.values))
+    start = 0.0 if time.column in table.stamps else found.start * scale
+    return analyse(start + rows * (step if agrees(step, dt or step) else dt or step), rows, 1.0)
+
+
+def _mean_pace(line: Timeline, time: Clock) -> coarse.MeanPace | None:
+    values = line.table.values[:, time.column].copy()
+    known = np.abs(values) < 1e30
+    values[known] = unwrapped(values[known], clock.period_of(line.table, time))
+    found = coarse.mean_pace(values)
+    return found and found._replace(even=found.even and line.late is None)
+
+
+def _keeps_pace(found: coarse.MeanPace, scale: float, dt: float) -> bool:
+    return abs(found.step * scale / dt - 1) <= DT_TOLERANCE + 1 / found.rows
+
+
+def _repeats_rows(table: Table, time: Clock) -> bool:
+    """Whether nearly every row that repeats a time repeats all the rest too."""
+    same = table.values[1:] == table.values[:-1]
+    return bool(same.all(axis=1).mean() > 0.9 * same[:, time.column].mean() > 0.1)
 
 
 def assumed(table: Table, dt: float, time_unit: str | None, notes: list[str]) -> Timing:
@@ -64,6 +109,10 @@ def assumed(table: Table, dt: float, time_unit: str | None, notes: list[str]) ->
 def check(line: Timeline, timing: Timing, dt: float, resample: bool) -> None:
     """Raise InputError unless the pace is the model's, or is sure enough to be resampled."""
     time, own = line.time, timing.dt
+    if timing.changes_rate and not resample:
+        raise InputError(
+            f"{about_rate(line.table, timing)}. Pass --resample, or split the file where it changes"
+        )
     if own is None or agrees(own, dt):
         return
     doubtful = time and not time.scale and (nearest_unit(own, dt) != "s" or not time.named)
@@ -197,23 +246,18 @@ def refusal(line: Timeline, timing: Timing | None, dt: float | None = None) -> s
 def _poor_clock(line: Timeline, time: Clock, dt: float | None) -> str:
     """The remedy for a clock that is coarse, sparse or out of order, by its mean pace."""
     values = line.table.values[:, time.column]
-    rows = np.flatnonzero(np.abs(values) < 1e30)
-    steps = np.diff(values[rows])
+    steps = np.diff(values[np.abs(values) < 1e30])
     if np.count_nonzero(steps < 0) > 0.05 * len(steps):
         return "Sort the rows by time; or if that column is not the time, rename it"
-    ticks = rows[1:][steps != 0]
-    if len(ticks) < 2:
+    if not (found := _mean_pace(line, time)):
         return "Log a finer clock. If the rows are known to be dt apart, pass --time-unit none"
-    tick, per_tick = median_step(values[ticks]), np.diff(ticks)
-    step = float(values[ticks[-1]] - values[ticks[0]]) / (ticks[-1] - ticks[0])
-    drift = values[ticks] - step * ticks
-    copies = (line.table.values[1:] == line.table.values[:-1]).all(axis=1).mean()
-    if copies > 0.9 * (1 - 1 / per_tick.mean()) > 0.1:
+    if _repeats_rows(line.table, time):
         return "Remove the rows that repeat the one before"
-    if step <= 0 or np.ptp(drift) > max(3 * step, tick / 2) or line.late is not None:
+    if not found.even:
         return "Nor are the rows evenly spaced. Log a finer clock, or split the file at its gaps"
-    own = step * (time.scale or (TIME_UNITS[nearest_unit(step, dt)] if dt else 1.0))
-    if dt and abs(own / dt - 1) <= DT_TOLERANCE + 1 / per_tick.sum():
+    scale = time.scale or (TIME_UNITS[nearest_unit(found.step, dt)] if dt else 1.0)
+    own = found.step * scale
+    if dt and _keeps_pace(found, scale, dt):
         return "They keep the model's pace on average, so pass --time-unit none"
     return (
         f"They are {own:.4g} s apart on average. If each is a whole sample, set dt = {own:.4g} in "

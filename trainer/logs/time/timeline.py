@@ -181,5 +181,16 @@ def remarks(table: Table, timing: Timing | None) -> Iterator[str]:
     ):
         if len(rows):
             yield f"{len(rows)} {what} {table.where(rows)}: {outcome}"
+    if timing.other_rate:
+        yield about_rate(table, timing)
     if timing.dt and timing.jitter > 0.01 * timing.dt:
         yield f"jitter of {timing.jitter:.2g} s, or {timing.jitter / timing.dt:.0%} of a sample"
+
+
+def about_rate(table: Table, timing: Timing) -> str:
+    assert timing.other_rate
+    first, last, step, usual, _ = timing.other_rate
+    return (
+        f"the rate changes: the rows are mostly {usual:.4g} s apart, but {step:.4g} s from "
+        f"{table.place} {table.lines[first]} to {table.lines[last]}"
+    )

@@ -2,15 +2,27 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.arrays import Array
+from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.trainer.logs.table import Indices
 
 MAX_GAP = 10  # missing samples; a longer gap starts a new run
 _COUNTER_PERIODS = (2.0**32, 2.0**32 / 1e3, 2.0**32 / 1e6)  # as counted, or divided down to seconds
 _CATCH_UP = 8  # rows within which a late sample's followers are back on time
+_OTHER_RATE, _LASTING = 1.2, 20  # a rate has changed if it is out by this factor for so many rows
+
+
+class OtherRate(NamedTuple):
+    """A stretch of rows that come at another rate than most do."""
+
+    first: int
+    last: int
+    step: float  # in seconds
+    usual: float
+    as_gaps: bool  # its steps are whole numbers of samples, so it is read rightly
 
 
 @dataclass(frozen=True)
@@ -27,10 +39,16 @@ class Timing:
     out_of_order: Indices
     restarts: Indices
     long_gaps: Indices
+    other_rate: OtherRate | None = None
 
     @property
     def short_gaps(self) -> Indices:
         return self.rows[self.steps > 1]
+
+    @property
+    def changes_rate(self) -> bool:
+        """Whether the rows cannot be put on one grid without resampling."""
+        return self.other_rate is not None and not self.other_rate.as_gaps
 
 
 def analyse(
@@ -58,12 +76,33 @@ def analyse(
     counts = _sample_counts(steps / typical)
     backwards, long = steps < 0, counts > MAX_GAP + 1
     within = ~(backwards | long)
-    measured = float(steps[within].sum() / counts[within].sum()) if within.any() else None
-    jitter = float(np.std(steps[within] - counts[within] * measured)) if measured else 0.0
+    other_rate, unusual = _other_rate(rows, time, counts, within)
+    usual = within & ~unusual
+    measured = float(steps[usual].sum() / counts[usual].sum()) if usual.any() else None
+    jitter = float(np.std(steps[usual] - counts[usual] * measured)) if measured else 0.0
     counts[~within] = 1
     starts = np.append(0, np.flatnonzero(~within) + 1)
     faults = (duplicates, out_of_order, rows[1:][backwards], rows[1:][long])
-    return Timing(rows, time, measured, jitter, np.append(1, counts), starts, *faults)
+    return Timing(rows, time, measured, jitter, np.append(1, counts), starts, *faults, other_rate)
+
+
+def _other_rate(
+    rows: Indices, time: Array, counts: Indices, within: Mask
+) -> tuple[OtherRate | None, Mask]:
+    """The stretch that most needs naming, and the steps that are no whole number of samples."""
+    steps, usual = np.diff(time), median_step(time)
+    side = within * ((steps > _OTHER_RATE * usual) * 1 - (steps < usual / _OTHER_RATE))
+    ends = np.flatnonzero(np.diff(side, prepend=0, append=0))
+    lasting = np.flatnonzero((np.diff(ends) >= _LASTING) & (side[ends[:-1]] != 0))
+    found, unusual = [], np.zeros(len(steps), bool)
+    for a, b in zip(ends[lasting], ends[lasting + 1], strict=True):
+        span = float(time[b] - time[a])
+        if a and 0 < (b - a) * usual - span < 2 * (steps[a - 1] - usual):
+            continue  # a backlog, which arrives quickly after a pause
+        as_gaps = bool(abs(span / counts[a:b].sum() / usual - 1) < 0.05)
+        unusual[a:b] = not as_gaps
+        found.append(OtherRate(rows[a], rows[b], span / (b - a), usual, as_gaps))
+    return min(found, key=lambda x: (x.as_gaps, x.first - x.last), default=None), unusual
 
 
 def _evenly_spaced(rows: Indices, time: Array, dt: float | None) -> Timing | None:
@@ -71,6 +110,10 @@ def _evenly_spaced(rows: Indices, time: Array, dt: float | None) -> Timing | Non
     steps, none = np.diff(time), rows[:0]
     if not len(steps) or not 0 < steps.max() < 1.5 * min(steps.min(), dt or math.inf):
         return None
+    if steps.max() > _OTHER_RATE * steps.min():
+        ones = np.ones(len(steps), np.intp)
+        if _other_rate(rows, time, ones, ones > 0)[0]:
+            return None
     faults = (none, none, none, none)
     return Timing(
         rows,
