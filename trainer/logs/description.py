@@ -8,7 +8,7 @@ from qnnobs.runtime.errors import located
 from qnnobs.runtime.files import FilePath
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.time import behaviour, clock, pace, timeline
+from qnnobs.trainer.logs.time import clock, column_checks, sample_time, timeline
 from qnnobs.trainer.logs.time.clock import Clock
 
 
@@ -24,7 +24,7 @@ def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
         timing = clock.timing_of(line.table, time) if time else None
 
     notes: list[str] = []
-    timing = timing and pace.by_mean_pace(line, timing, None, notes)
+    timing = timing and sample_time.by_mean_pace(line, timing, None, notes)
     notes += timeline.remarks(line.table, timing)
     for column, rows in table.unreadable.items():
         if rows and not (time and column == time.column):
@@ -36,7 +36,7 @@ def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
         )
     if line.table.arrival_dt and not time:
         notes.append(f"by the serial monitor, the rows came {line.table.arrival_dt:.3g} s apart")
-    if reason := pace.refusal(line, timing):
+    if reason := sample_time.refusal(line, timing):
         notes.append(f"other commands will refuse this log: {reason}")
     elif timing and timing.changes_rate:
         notes.append("since the rate changes, other commands need --resample for this log")
@@ -67,7 +67,7 @@ def _signals(table: Table, time: Clock | None) -> list[int]:
     own = [i for i in own if i != owners[0].column and filled[:, i].any()]
     # Where rows are parts of samples, what is on all of them only numbers or names them.
     sparse = [i for i in own if not filled[:, i].all()]
-    return own if behaviour.advances(table.values[:, time.column]) else sparse or own
+    return own if column_checks.advances(table.values[:, time.column]) else sparse or own
 
 
 def _column(table: Table, i: int) -> dict[str, Any]:

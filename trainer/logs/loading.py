@@ -16,7 +16,7 @@ from qnnobs.trainer.logs import matching
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.log import Log, Samples, from_arrays, hold_inputs
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.time import clock, gridding, pace, timeline
+from qnnobs.trainer.logs.time import clock, gridding, sample_time, timeline
 from qnnobs.trainer.logs.time.timeline import Timeline
 
 Logs = FilePath | Log | Iterable[FilePath | Log]
@@ -77,12 +77,12 @@ def _from_file(
             else f"the column for {name!r} is empty. Check [columns], or log it"
         )
 
-    line, timing = pace.measured(line, model.dt, notes)
-    if reason := pace.refusal(line, timing, model.dt):
+    line, timing = sample_time.measured(line, model.dt, notes)
+    if reason := sample_time.refusal(line, timing, model.dt):
         raise InputError(reason)
     notes += timeline.remarks(table, timing)
-    timing = timing or pace.assumed(table, model.dt, time_unit, notes)
-    pace.check(line, timing, model.dt, resample)
+    timing = timing or sample_time.assumed(table, model.dt, time_unit, notes)
+    sample_time.check(line, timing, model.dt, resample)
 
     values = values[timing.rows] if len(timing.rows) < len(values) else values
     if missing := np.count_nonzero(np.isnan(values[:, :m])):
@@ -101,7 +101,7 @@ def _from_file(
         if resample
         else gridding.filled(timing, values, model)
     )
-    if resample and (lone := gridding.count_lone(timing, values[:, m:], model.dt)):
+    if resample and (lone := gridding.count_isolated(timing, values[:, m:], model.dt)):
         notes.append(
             f"{lone} value(s) with no neighbour to interpolate: each goes to the nearest row"
         )
@@ -156,7 +156,7 @@ def _values(table: Table, read: list[tuple[str, Source]], notes: list[str]) -> A
     )
     if len(rows):
         found = f"{len(rows)} row(s) with text in place of a number, at {table.where(rows)}"
-        if pace.is_too_many(len(rows), len(values)):
+        if sample_time.is_too_many(len(rows), len(values)):
             raise InputError(f"{found}. Write numbers one way, and leave missing ones empty")
         values[rows] = np.nan
         notes.append(f"{found}: taken as missing")

@@ -13,7 +13,7 @@ from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.model import Model
 from qnnobs.runtime.sources import Source
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.time import behaviour, clock, pace
+from qnnobs.trainer.logs.time import clock, column_checks, sample_time
 from qnnobs.trainer.logs.time.clock import Clock
 from qnnobs.trainer.logs.time.timeline import Timeline
 
@@ -63,8 +63,12 @@ def _rows_are_samples(table: Table, model: Model, time_unit: str | None) -> bool
         if time is None or time_unit == clock.IGNORE_TIME:
             return time_unit == clock.IGNORE_TIME
         line = Timeline(table, clock.in_unit(table, time, time_unit))
-        line, timing = pace.measured(line, model.dt, [])
-        return bool(timing and pace.agrees(timing.dt, model.dt) and not pace.refusal(line, timing))
+        line, timing = sample_time.measured(line, model.dt, [])
+        return bool(
+            timing
+            and sample_time.agrees(timing.dt, model.dt)
+            and not sample_time.refusal(line, timing)
+        )
     return False
 
 
@@ -114,12 +118,14 @@ def _check_positions(
             )
     remedy, listed = "Add a header, or give positions under [columns]", ", ".join(signals)
     opening = table.label(table.lead)
-    if first is None and behaviour.is_steady(table.values[:, table.lead]):
+    if first is None and column_checks.is_steady(table.values[:, table.lead]):
         raise InputError(
             f"{opening} looks like the time, which leaves too few for {listed}. {remedy}"
         )
     blank = first is None or (first not in table.text and np.isnan(table.values[:, first]).all())
-    timed = time and (time.column == first or behaviour.may_be_time(table.values[:, table.lead]))
+    timed = time and (
+        time.column == first or column_checks.may_be_time(table.values[:, table.lead])
+    )
     if not (blank or timed or time_unit == clock.IGNORE_TIME):
         raise InputError(
             f"there is no header and {opening} is no clock, so it is unclear which of the "

@@ -15,7 +15,7 @@ from qnnobs.runtime.errors import InputError, located, warn
 from qnnobs.runtime.files import FilePath
 from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.table import Indices, Table, check_size
-from qnnobs.trainer.logs.time import behaviour, clock, pace, stamps, timeline
+from qnnobs.trainer.logs.time import clock, column_checks, sample_time, stamps, timeline
 from qnnobs.trainer.logs.time.alignment import Alignment, align
 from qnnobs.trainer.logs.time.clock import Clock
 from qnnobs.trainer.logs.time.gridding import interpolated
@@ -112,7 +112,7 @@ def merge(
 
 def _read(path: FilePath, dt: float, time_unit: str | None, overrides: bool) -> Source:
     table = read_table(path)
-    if reason := pace.torn(table):
+    if reason := sample_time.too_many_bad_lines(table):
         raise InputError(reason)
     found = clock.find(table, time_unit=time_unit)
     table = timeline.in_whole_samples(table, found, time_unit == clock.IGNORE_TIME)
@@ -158,7 +158,9 @@ def _timing(table: Table, time: Clock, dt: float, notes: list[str]) -> Timing:
     """The times of a signal's own rows. Raises InputError unless they are sure, and one run."""
     unusable = time.column in table.text or np.isnan(table.values[:, time.column]).all()
     timing = None if unusable else clock.timing_of(table, time)
-    if timing is None or pace.is_too_many(len(table.values) - len(timing.rows), len(table.values)):
+    if timing is None or sample_time.is_too_many(
+        len(table.values) - len(timing.rows), len(table.values)
+    ):
         raise InputError(
             f"{table.label(time.column)} does not give each row its own time. Log a finer clock"
         )
@@ -186,7 +188,9 @@ def _signal(
         start = next(t for t in table.values[rows, time.column] if t == t)
         dated = table.stamps[time.column] == math.inf
         seconds = seconds + start + dated * stamps.EPOCH.timestamp()
-    occasional = len(rows) * 10 < len(table.values) and not behaviour.is_steady(seconds)  # events
+    occasional = len(rows) * 10 < len(table.values) and not column_checks.is_steady(
+        seconds
+    )  # events
     step = max(median_step(seconds), timing.dt or 0, dt)  # as --resample has it
     return Signal(
         name, seconds, table.values[rows[timing.rows], column], 1.75 * step * (not occasional)

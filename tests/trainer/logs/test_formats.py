@@ -22,7 +22,7 @@ from scipy.io.matlab import MatlabObject
 
 from qnnobs import InputError
 from qnnobs.trainer.logs import table
-from qnnobs.trainer.logs.containers import apart
+from qnnobs.trainer.logs.containers import reader_process
 from qnnobs.trainer.logs.description import describe
 from tests.support import run
 from tests.trainer.logs.forms import ROWS, assert_is_the_log, csv, read, saved, zipped
@@ -316,13 +316,13 @@ def test_far_cells_that_take_no_memory_are_let_be(tmp_path):
 def test_a_reader_is_stopped_where_the_system_has_no_limits(tmp_path, monkeypatch):
     (tmp_path / "greedy.py").write_text(f"""
 import resource, time
-import {apart.__name__} as reader
+import {reader_process.__name__} as reader
 
 def take(megabytes):
     resource.setrlimit(resource.RLIMIT_DATA, (resource.getrlimit(resource.RLIMIT_DATA)[1],) * 2)
     resource.setrlimit = lambda *_: None
     reader._BASE_BYTES = 200_000_000
-    reader.allow(0)
+    reader.set_limits(0)
     taken = b"x" * (int(megabytes) << 20)
     time.sleep(0.1 + int(megabytes) / 30)
     return len(taken) >> 20
@@ -330,9 +330,9 @@ def take(megabytes):
     monkeypatch.syspath_prepend(tmp_path)
     from greedy import take
 
-    assert apart.run(take, "1") == 1
+    assert reader_process.run(take, "1") == 1
     with pytest.raises(InputError, match="far more memory"):
-        apart.run(take, "300")
+        reader_process.run(take, "300")
 
 
 def test_simulinks_stream_is_passed_over_or_named(tmp_path):

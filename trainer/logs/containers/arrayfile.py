@@ -11,11 +11,11 @@ import numpy as np
 from qnnobs.runtime.columns import split_unit
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import MAX_LOG_VALUES
-from qnnobs.trainer.logs import shapes
+from qnnobs.trainer.logs import reshaping
 from qnnobs.trainer.logs.containers import matfile
 from qnnobs.trainer.logs.containers.structures import Variable, flattened
 from qnnobs.trainer.logs.table import Table, Tally, check_bytes, check_size
-from qnnobs.trainer.logs.time import behaviour, clock
+from qnnobs.trainer.logs.time import clock, column_checks
 
 _OTHER_LENGTH = "variable(s) of another length"
 
@@ -99,7 +99,7 @@ def table_of(kind: str, contents: list[tuple[str, Any]]) -> Table:
     first.dt, first.passed_over = dt, passed_over
     if len(arrays) == 1 and arrays[0].value.ndim == 2:
         first.names, first.other_names = [""] * len(first.names), {}
-    return shapes.side_by_side(parts, _OTHER_LENGTH)
+    return reshaping.side_by_side(parts, _OTHER_LENGTH)
 
 
 def _is_dated(value: Any) -> bool:
@@ -112,7 +112,7 @@ def _times(arrays: list[Variable]) -> list[Variable]:
         for v in arrays
         if v.value.ndim == 1
         and clock.names_a_time(v.name, v.unit or split_unit(v.name)[1])
-        and behaviour.advances(v.value[:5000].astype(np.float64))
+        and column_checks.advances(v.value[:5000].astype(np.float64))
     ]
 
 
@@ -129,7 +129,7 @@ def _groups(arrays: list[Variable]) -> list[list[Variable]]:
         alike = [v if len(v.value) == rows else v._replace(value=v.value.T) for v in alike]
         times, by_time = _times(alike), dict[bytes, list[Variable]]()
         for variable in alike:
-            own = max(times, key=lambda t: _kinship(t, variable), default=None)
+            own = max(times, key=lambda t: _scope_overlap(t, variable), default=None)
             by_time.setdefault(b"" if own is None else own.value.tobytes(), []).append(variable)
         groups += sorted(by_time.values(), key=len, reverse=True)
     return groups
@@ -140,7 +140,7 @@ def _shared(*scopes: tuple[str, ...]) -> list[str]:
     return [names[0] for names in levels]
 
 
-def _kinship(time: Variable, variable: Variable) -> tuple[int, int]:
+def _scope_overlap(time: Variable, variable: Variable) -> tuple[int, int]:
     # A time may sit one level down, in a structure with its name and unit.
     scope = time.scope[:-1] if time.scope[-1:] == ("time",) else time.scope
     shared = len(_shared(scope, variable.scope))

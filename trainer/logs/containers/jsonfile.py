@@ -9,7 +9,7 @@ import numpy as np
 
 from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import shapes
+from qnnobs.trainer.logs import reshaping
 from qnnobs.trainer.logs.containers import arrayfile
 from qnnobs.trainer.logs.containers.structures import is_signal
 from qnnobs.trainer.logs.table import TORN, Table, check_size
@@ -84,7 +84,7 @@ def _from_document(document: Any) -> Table:
         first = _from_rows([row for name in parts for row in tables[name]], [])
         first.notes.append(f"the arrays {list(parts)!r:.200} are read one after another")
         return first
-    table = shapes.side_by_side(parts, "other array(s)")
+    table = reshaping.side_by_side(parts, "other array(s)")
     if isinstance(document, dict) and not table.dt:
         stated = _record(document, lists=False).items()
         table.dt, table.start = settings.stated([f"{key}={value}" for key, value in stated])

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from typing import Any, BinaryIO
 
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs.containers import apart, matobjects
+from qnnobs.trainer.logs.containers import matobjects, reader_process
 from qnnobs.trainer.logs.table import check_bytes, check_size
 
 _MATRIX, _COMPRESSED = 14, 15
@@ -31,10 +31,10 @@ def variables(file: BinaryIO, path: str) -> list[tuple[str, Any]]:
     check_bytes(size)
     if 0 not in start[:4]:
         file.seek(128)
-        survey = _Survey("<" if start[126:] == b"IM" else ">")
-        survey.elements(file.read, size - 128, 0)
-        if survey.objects:
-            return _by_mat_io(path, survey.size, "holds MATLAB objects, such as tables or strings")
+        checker = _TagChecker("<" if start[126:] == b"IM" else ">")
+        checker.elements(file.read, size - 128, 0)
+        if checker.objects:
+            return _by_mat_io(path, checker.size, "holds MATLAB objects, such as tables or strings")
 
     from scipy.io import loadmat, whosmat  # slow to import
 
@@ -53,11 +53,11 @@ def _by_mat_io(path: str, size: int | None, reason: str) -> list[tuple[str, Any]
             "signals alone as plain arrays, with save -v7. Or run `pip install mat-io`, which may "
             "need a compiler"
         )
-    return apart.run(partial(matobjects.variables, size=size), path)
+    return reader_process.run(partial(matobjects.variables, size=size), path)
 
 
 @dataclass
-class _Survey:
+class _TagChecker:
     """A walk over the tags of a v5 to v7 file, which holds only a block of it at a time.
 
     SciPy's compiled reader trusts them: a damaged type can crash it, and a damaged size can take

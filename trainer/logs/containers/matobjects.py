@@ -1,6 +1,6 @@
 """MATLAB's v7.3 files and its objects, as the plain structures that older files hold.
 
-Run by `apart`, since HDF5 and the reader of objects are compiled and trust the file.
+Run by `reader_process`, since HDF5 and the reader of objects are compiled and trust the file.
 """
 
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs.containers import apart
+from qnnobs.trainer.logs.containers import reader_process
 from qnnobs.trainer.logs.containers.structures import flattened
 from qnnobs.trainer.logs.table import check_bytes, check_size
 
@@ -18,8 +18,8 @@ _STREAM = "#sigstream#"
 
 def variables(path: str, size: int | None) -> list[tuple[str, Any]]:
     """The file's variables. `size` is what they take when unpacked, or None to ask HDF5."""
-    size, names = _hdf5_survey(path) if size is None else (size, None)
-    apart.allow(6 * size)
+    size, names = _hdf5_size_and_names(path) if size is None else (size, None)
+    reader_process.set_limits(6 * size)
     from matio import load_from_mat
 
     # Names such as #refs# are MATLAB's own stores, and no variables.
@@ -38,7 +38,7 @@ def variables(path: str, size: int | None) -> list[tuple[str, Any]]:
     return found
 
 
-def _hdf5_survey(path: str) -> tuple[int, list[str]]:
+def _hdf5_size_and_names(path: str) -> tuple[int, list[str]]:
     """The bytes that the file takes when unpacked, and the names at its top."""
     import h5py
 

@@ -6,8 +6,8 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import shapes
-from qnnobs.trainer.logs.containers import apart
+from qnnobs.trainer.logs import reshaping
+from qnnobs.trainer.logs.containers import reader_process
 from qnnobs.trainer.logs.containers.sheet_extent import extent
 from qnnobs.trainer.logs.table import Table, check_bytes, check_size
 from qnnobs.trainer.logs.text import textfile
@@ -18,7 +18,7 @@ _CELL_BYTES = 40  # that the reader takes for each cell of a sheet, even an empt
 
 def read(path: str) -> Table:
     """The first sheet that holds a log, and beside it the others that have a time."""
-    sheets, tables, errors = apart.run(_sheets, path), {}, []
+    sheets, tables, errors = reader_process.run(_sheets, path), {}, []
     for name, lines in sheets.items():
         try:
             tables[name] = textfile.from_lines(f"workbook, sheet {name!r:.60}", lines)
@@ -34,7 +34,7 @@ def read(path: str) -> Table:
         return len(tables[name].values) * 10 > most, clock.find(tables[name]) is not None
 
     ranked = {name: tables[name] for name in sorted(tables, key=merit, reverse=True)}
-    table = shapes.side_by_side(ranked, "other sheet(s)")
+    table = reshaping.side_by_side(ranked, "other sheet(s)")
     for _, name, _ in errors:
         table.passed_over.add("other sheet(s)", repr(name))
     return table
@@ -54,7 +54,7 @@ def _sheets(path: str) -> dict[str, list[str]]:
         archive = zipfile.ZipFile(path)
         size = max(size, sum(member.file_size for member in archive.infolist()))
     check_bytes(size)
-    memory = apart.allow(20 * size)
+    memory = reader_process.set_limits(20 * size)
     with Path(path).open("rb") as file:  # from a path, it would go by the file's name
         try:
             book = CalamineWorkbook.from_filelike(file)
@@ -74,7 +74,7 @@ def _sheets(path: str) -> dict[str, list[str]]:
             sheet = book.get_sheet_by_name(about.name)
         except CalamineError as error:
             raise InputError(
-                f"sheet {about.name!r:.60}: {apart.TOO_MUCH} ({error!s:.80})"
+                f"sheet {about.name!r:.60}: {reader_process.DAMAGED_OR_TOO_LARGE} ({error!s:.80})"
             ) from None
         if sheet.start is None:
             continue

@@ -13,7 +13,7 @@ from qnnobs.runtime import lines as grammar
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.columns import find_time, split_unit
 from qnnobs.runtime.errors import InputError
-from qnnobs.trainer.logs import shapes
+from qnnobs.trainer.logs import reshaping
 from qnnobs.trainer.logs.table import TEXT, TORN, Table, check_size
 from qnnobs.trainer.logs.text import header, prefixes, settings
 from qnnobs.trainer.logs.text.layout import Layout, is_comment
@@ -58,7 +58,9 @@ class RowReader:
         layout.widen(len(names))
         # Just above the first plain row there may be one with a comment, or with a spoiled cell.
         for at, line in numbered(self._first - 2, self._first - 1):
-            self._first = at if self._is_whole(line) or self._is_spoiled_row(line) else self._first
+            self._first = (
+                at if self._is_whole(line) or self._has_one_bad_cell(line) else self._first
+            )
         self._header_lines = found.lines if found else set()
         self._header_text = {line.strip() for at, line in nearby if at in self._header_lines}
         # A blank line in a single column is an empty cell, unless the file is double-spaced.
@@ -131,13 +133,13 @@ class RowReader:
                 table.values = np.column_stack([table.values, seconds])
                 table.names, table.units = [*table.names, ""], [*table.units, ""]
                 table.stamps[width], table.prefixed = float(periods[timed][0]), True
-            table = shapes.by_tag(table, tags, list(self._tags)) or table
-        table = shapes.with_whole_seconds(table)
+            table = reshaping.by_tag(table, tags, list(self._tags)) or table
+        table = reshaping.with_whole_seconds(table)
         keyed = [key for key in keys.values() if len(key[0]) == len(table.values)]
-        spread = next(filter(None, (shapes.by_key(table, *key) for key in keyed)), None)
-        spread = spread or shapes.by_number(table)
+        spread = next(filter(None, (reshaping.by_key(table, *key) for key in keyed)), None)
+        spread = spread or reshaping.by_number(table)
         if self._layout.lead and not table.partial:
-            table = shapes.after_prefix(table, self._layout.lead, self._lead_names)
+            table = reshaping.after_prefix(table, self._layout.lead, self._lead_names)
         return replace(spread, unspread=table) if spread else table
 
     def _without_prefix(self, raw: str) -> tuple[str, str, tuple[float, float] | None, str]:
@@ -171,7 +173,7 @@ class RowReader:
         spelt_missing = any(cells[i].casefold() == "nan" for i in self._layout.usual)
         return None not in values and (spelt_missing or any(v == v for v in values))
 
-    def _is_spoiled_row(self, line: str) -> bool:
+    def _has_one_bad_cell(self, line: str) -> bool:
         """Whether a line has its cells, and all but one that is not the first are numbers."""
         cells = self._layout.cells(line) if not is_comment(line) else None
         values = [self._layout.value(i, cells[i]) for i in sorted(self._layout.required) if cells]

@@ -12,8 +12,8 @@ from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.columns import find_time, is_unit, seconds_per, stated_time_scale
 from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs.table import Table
-from qnnobs.trainer.logs.time import behaviour, coarse
-from qnnobs.trainer.logs.time.behaviour import PROBE
+from qnnobs.trainer.logs.time import coarse, column_checks
+from qnnobs.trainer.logs.time.column_checks import LEADING_ROWS
 from qnnobs.trainer.logs.time.timing import Timing, analyse
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -74,9 +74,9 @@ def _scale(table: Table, column: int) -> float | None:
     return seconds_per(last) if timed and len(last) > 1 else None
 
 
-def _probes(table: Table) -> tuple[Array, Array]:
+def _leading_rows(table: Table) -> tuple[Array, Array]:
     """The first rows; and of them, those of one signal, in case each has rows of its own."""
-    first = table.values[:PROBE]
+    first = table.values[:LEADING_ROWS]
     filled = ~np.isnan(first)
     counts = filled.sum(axis=0)
     sparse = np.where(counts < 0.8 * len(first), counts, 0)
@@ -85,25 +85,25 @@ def _probes(table: Table) -> tuple[Array, Array]:
 
 def candidates(table: Table, taken: Collection[int] = ()) -> list[Clock]:
     """The columns that rise and whose name, unit or stamps say that they hold a time."""
-    found, probes = [], _probes(table)
+    found, probes = [], _leading_rows(table)
     for i, (name, unit) in enumerate(zip(table.names, table.units, strict=True)):
         scale, named = _scale(table, i), find_time([name], [unit]) is not None
         if i in taken or not (scale or names_a_time(name, unit)):
             continue
-        counter = not (scale or named) and behaviour.counts_rows(probes[0][:, i])
-        if any(behaviour.advances(probe[:, i]) for probe in probes) and not counter:
+        counter = not (scale or named) and column_checks.counts_rows(probes[0][:, i])
+        if any(column_checks.advances(probe[:, i]) for probe in probes) and not counter:
             found.append(Clock(i, scale, bool(named or scale)))
     return found
 
 
-def lookalikes(table: Table, taken: Collection[int] = ()) -> list[int]:
+def steadily_rising_columns(table: Table, taken: Collection[int] = ()) -> list[int]:
     """The columns that rise steadily, and have no unit of anything else."""
-    probes = _probes(table)
+    probes = _leading_rows(table)
     return [
         i
         for i, unit in enumerate(table.units)
         if i not in taken and (_scale(table, i) or not is_unit(unit))
-        if any(behaviour.is_steady(probe[:, i]) for probe in probes)
+        if any(column_checks.is_steady(probe[:, i]) for probe in probes)
     ]
 
 
@@ -134,17 +134,21 @@ def find(
         named = find_time(table.names, table.units, taken)
     if named is not None and table.partial and _is_occasional(table, named):
         taken, named = {*taken, named}, None
-    first = table.values[:PROBE]
+    first = table.values[:LEADING_ROWS]
     opening = 0 if 0 in table.stamps else table.lead
-    if not any(table.names) and opening not in taken and behaviour.may_be_time(first[:, opening]):
+    if (
+        not any(table.names)
+        and opening not in taken
+        and column_checks.may_be_time(first[:, opening])
+    ):
         named = opening
 
-    def is_credible(time: Clock) -> bool:
-        return bool(time_unit) or _is_credible(table, time, dt)
+    def is_plausible(time: Clock) -> bool:
+        return bool(time_unit) or _is_plausible_time(table, time, dt)
 
-    labelled = list(filter(is_credible, candidates(table, set(taken) - {named})))
+    labelled = list(filter(is_plausible, candidates(table, set(taken) - {named})))
     if named is not None:
-        rises = any(behaviour.advances(probe[:, named]) for probe in _probes(table))
+        rises = any(column_checks.advances(probe[:, named]) for probe in _leading_rows(table))
         absent = named not in table.text and np.isnan(table.values[:, named]).all()
         if rises or not (labelled or absent):
             return of(table, named)
@@ -155,11 +159,11 @@ def find(
             return of(table, i)
     # Loggers write the time first, or after a count of the rows or some settings.
     for i, values in enumerate(first.T):
-        if np.isnan(values).mean() > 0.5 or behaviour.counts_rows(values):
+        if np.isnan(values).mean() > 0.5 or column_checks.counts_rows(values):
             continue
-        fits = i in lookalikes(table, taken) and not _has(_OTHER_WORDS, table.names[i])
+        fits = i in steadily_rising_columns(table, taken) and not _has(_OTHER_WORDS, table.names[i])
         time = Clock(i, None, not any(table.names))
-        return time if fits and is_credible(time) else None
+        return time if fits and is_plausible(time) else None
     return None
 
 
@@ -172,23 +176,23 @@ def find_coarse(table: Table, taken: Collection[int] = ()) -> Clock | None:
         if i in taken or table.dt or table.partial or not (told or (i == 0 and _scale(table, 0))):
             continue
         full = np.isnan(values).mean() < 0.2
-        if full and not behaviour.advances(values) and coarse.ticks_steadily(values):
+        if full and not column_checks.advances(values) and coarse.ticks_steadily(values):
             return Clock(i, scale := _scale(table, i), bool(scale))
     return None
 
 
-def _is_credible(table: Table, time: Clock, dt: float | None) -> bool:
+def _is_plausible_time(table: Table, time: Clock, dt: float | None) -> bool:
     """Whether a rising column is the time, and not an encoder's count or a swept pulse width."""
     name, unit = table.names[time.column], table.units[time.column]
     if table.stamps.get(time.column) or time.column >= table.width:
         return True
     if find_time([name], [unit]) is not None:
         return True
-    probes = [probe[:, time.column] for probe in _probes(table)]
+    probes = [probe[:, time.column] for probe in _leading_rows(table)]
     steps = [
-        behaviour.mean_step(x)
+        column_checks.mean_step(x)
         for x in probes
-        if behaviour.advances(x) and behaviour.falls(x) < 2 + 0.06 * len(x)
+        if column_checks.advances(x) and column_checks.falls(x) < 2 + 0.06 * len(x)
     ]
     if not steps or (time.column > 0 and _is_occasional(table, time.column)):
         return False
@@ -198,12 +202,12 @@ def _is_credible(table: Table, time: Clock, dt: float | None) -> bool:
         return True
     if time.scale:
         return max(steps) * time.scale > min(_FASTEST, (dt or math.inf) / 2)
-    return any(behaviour.is_round(step) or (dt and _is_near(step, dt, 1.1)) for step in steps)
+    return any(column_checks.is_round(step) or (dt and _is_near(step, dt, 1.1)) for step in steps)
 
 
 def _is_occasional(table: Table, column: int) -> bool:
     """Whether few samples have the column, as with a status line's time, or a GPS fix's."""
-    filled = ~np.isnan(table.values[:PROBE, : table.width])
+    filled = ~np.isnan(table.values[:LEADING_ROWS, : table.width])
     counts = filled[: len(filled) - filled[::-1, column].argmax()].sum(axis=0)
     return bool(counts[column] * 4 < counts.max())
 

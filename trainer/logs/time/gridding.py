@@ -107,20 +107,20 @@ def interpolated(
         between = np.interp(at, time, values)
     result = np.where(after - before <= reach, between, np.nan)
     places = nearest(at, time)
-    lone = _lone(time, reach) & (np.abs(at[places] - time) <= dt / 2 + slack)
+    lone = _isolated(time, reach) & (np.abs(at[places] - time) <= dt / 2 + slack)
     result[places[lone]] = values[lone]
     return result
 
 
-def _lone(time: Array, reach: float) -> Mask:
+def _isolated(time: Array, reach: float) -> Mask:
     holes = np.abs(np.diff(time, prepend=-np.inf, append=np.inf)) > reach
     return holes[:-1] & holes[1:]
 
 
-def count_lone(timing: Timing, measured: Array, dt: float) -> int:
+def count_isolated(timing: Timing, measured: Array, dt: float) -> int:
     """How many of the measurements (N, k) `resampled` has no neighbour to interpolate with."""
     reach = _reach(timing, dt)
-    return sum(int(_lone(timing.time[known], reach).sum()) for known in np.isfinite(measured).T)
+    return sum(int(_isolated(timing.time[known], reach).sum()) for known in np.isfinite(measured).T)
 
 
 def _reach(timing: Timing, dt: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from qnnobs.runtime.arrays import Array
 from qnnobs.runtime.errors import InputError
 from qnnobs.trainer.logs.table import Indices, Table, check_size
-from qnnobs.trainer.logs.time import behaviour, clock, gathering
+from qnnobs.trainer.logs.time import clock, column_checks, row_joining
 from qnnobs.trainer.logs.time.clock import Clock
 from qnnobs.trainer.logs.time.timing import Timing, median_step
 
@@ -45,8 +45,10 @@ def arrange(
         return Timeline(table, None)
     table = in_whole_samples(table, time)
     if time is None:
-        spare = clock.lookalikes(table, taken)
-        spare = [i for i in spare if not (table.dt and behaviour.counts_rows(table.values[:, i]))]
+        spare = clock.steadily_rising_columns(table, taken)
+        spare = [
+            i for i in spare if not (table.dt and column_checks.counts_rows(table.values[:, i]))
+        ]
         table.notes += _unused(table, spare)
         table.notes += [
             f"{table.label(i)} is not used as the time, since {text!r:.60} cannot be read as one"
@@ -63,15 +65,19 @@ def arrange(
     others = [] if sole else [c.column for c in clock.candidates(table, taken)]
     table.notes += _unused(table, [i for i in others if i not in heads])
     table.notes += _unused(table, sorted(heads - used), "It belongs to the columns beside it")
-    spare = [i for i in dict.fromkeys(others + clock.lookalikes(table, taken)) if i not in heads]
+    spare = [
+        i
+        for i in dict.fromkeys(others + clock.steadily_rising_columns(table, taken))
+        if i not in heads
+    ]
 
     time = next(iter(blocks))
     times = table.values[:, time.column]
-    if len(heads) > 1 or (sole and np.isnan(times[-1]) and behaviour.advances(times)):
+    if len(heads) > 1 or (sole and np.isnan(times[-1]) and column_checks.advances(times)):
         table = _stacked(table, blocks)
     if time.column in table.text or not pacing:
         return Timeline(table, time, None, spare)
-    table, late = gathering.by_time(table, time.column, pacing, wanted, time.scale or 1.0, dt)
+    table, late = row_joining.by_time(table, time.column, pacing, wanted, time.scale or 1.0, dt)
     return Timeline(table, time, late, spare)
 
 
@@ -79,7 +85,7 @@ def in_whole_samples(table: Table, time: Clock | None, ignored: bool = False) ->
     """Join lines that hold a part of a sample each, unless they all have a time to go by."""
     timed = time and not ignored and np.isnan(table.values[:, time.column]).mean() < 0.2
     if table.partial and not timed:
-        return gathering.by_order(table, time.column if time else None)
+        return row_joining.by_order(table, time.column if time else None)
     return table
 
 
@@ -100,15 +106,17 @@ def clocks_of(table: Table, time: Clock, taken: Collection[int] = ()) -> dict[in
     """Each column's clock: `time`, or in runs side by side the nearest to its left."""
     if table.clocks:
         return {column: clock.of(table, own) for column, own in table.clocks.items()}
-    twins = {c.column: c for c in clock.candidates(table, taken) if _is_twin(table, time, c)}
-    twins[time.column] = time
-    owners, current = {}, twins[min(twins)]
+    parallel = {
+        c.column: c for c in clock.candidates(table, taken) if _is_parallel_clock(table, time, c)
+    }
+    parallel[time.column] = time
+    owners, current = {}, parallel[min(parallel)]
     for column in range(len(table.names)):
-        owners[column] = current = twins.get(column, current)
+        owners[column] = current = parallel.get(column, current)
     return owners
 
 
-def _is_twin(table: Table, time: Clock, other: Clock) -> bool:
+def _is_parallel_clock(table: Table, time: Clock, other: Clock) -> bool:
     """Whether a second clock heads columns of its own, and is no other view of the same rows."""
     if abs(other.column - time.column) < 2 or max(other.column, time.column) >= table.width - 1:
         return False

@@ -5,7 +5,7 @@ import numpy as np
 from qnnobs.runtime.arrays import Array
 from qnnobs.trainer.logs.time.timing import median_step
 
-PROBE = 5000  # rows that show how a column behaves
+LEADING_ROWS = 5000  # rows that show how a column behaves
 # The leading digits of the steps, and of the rates, that people choose.
 _ROUND = np.array([1, 1.2, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
@@ -32,13 +32,13 @@ def is_steady(values: Array) -> bool:
 
 
 def counts_rows(values: Array) -> bool:
-    known = values[np.isfinite(values)][:PROBE]
+    known = values[np.isfinite(values)][:LEADING_ROWS]
     return advances(known) and median_step(known) == 1 and not (known % 1).any()
 
 
 def may_be_time(values: Array) -> bool:
     """Whether the first column of a log with no header seldom falls, as even a poor clock does."""
-    values = values[:PROBE]
+    values = values[:LEADING_ROWS]
     steps = np.diff(values[np.isfinite(values)])
     if len(steps) < 0.5 * (len(values) - 1) or np.isnan(values).all():
         return False

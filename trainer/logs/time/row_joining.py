@@ -7,7 +7,7 @@ import numpy as np
 
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.trainer.logs.table import Indices, Table
-from qnnobs.trainer.logs.time.behaviour import is_steady
+from qnnobs.trainer.logs.time.column_checks import is_steady
 from qnnobs.trainer.logs.time.timing import median_step, nearest, unwrapped
 
 
@@ -83,7 +83,7 @@ def by_time(
     step = median_step(clock[leading])
     streams = [c for c in wanted if apart[c]]
     along = _across_restarts(clock, leading, filled[rows][:, streams], step)
-    strays = foreign | _without_room(along, own, np.asarray(~own & ~foreign))
+    strays = foreign | _surplus_empty_rows(along, own, np.asarray(~own & ~foreign))
     if not strays.any() or any(_are_samples(along, strays, pace) for pace in {dt or step, step}):
         return table, None
 
@@ -131,7 +131,7 @@ def by_time(
     return gathered, late
 
 
-def _without_room(clock: Array, own: Mask, empty: Mask) -> Mask:
+def _surplus_empty_rows(clock: Array, own: Mask, empty: Mask) -> Mask:
     """The empty rows that lie where no sample is missing, and so are not samples."""
     if empty.sum() * 2 > own.sum() and is_steady(clock):
         return np.zeros_like(empty)

@@ -20,7 +20,7 @@ from qnnobs.runtime.errors import InputError
 T = TypeVar("T")
 _BASE_BYTES, _BASE_SECONDS = 1 << 30, 30
 _limits: dict[str, int] = {}
-TOO_MUCH = (
+DAMAGED_OR_TOO_LARGE = (
     "it is damaged, or would take far more memory than its data need, as with a stray cell far "
     "from the rest. Save the log alone, in a new file"
 )
@@ -40,7 +40,7 @@ def run(function: Callable[[str], T], path: str) -> T:
         check=False,
     )
     if child.returncode:
-        raise InputError(TOO_MUCH)
+        raise InputError(DAMAGED_OR_TOO_LARGE)
     result: T | Exception = pickle.loads(child.stdout)  # written by `serve`, not by the file
     if isinstance(result, Exception):
         raise result
@@ -51,7 +51,7 @@ def serve() -> None:
     function, path = pickle.load(sys.stdin.buffer)
     results, sys.stdout = sys.stdout.buffer, sys.stderr
     warnings.simplefilter("ignore")
-    allow(0)
+    set_limits(0)
     threading.Thread(target=_watch, daemon=True).start()
     try:
         result = function(path)
@@ -63,7 +63,7 @@ def serve() -> None:
     results.flush()
 
 
-def allow(size: int) -> int:
+def set_limits(size: int) -> int:
     """Hold this process to the memory and time that `size` bytes of data need. Returns bytes."""
     _limits.update(bytes=_BASE_BYTES + size, seconds=_BASE_SECONDS + size // 10**6)
     if sys.platform != "win32":

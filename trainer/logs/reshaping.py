@@ -11,7 +11,7 @@ import numpy as np
 from qnnobs.runtime.arrays import Array, Mask
 from qnnobs.runtime.columns import fitting, folded
 from qnnobs.trainer.logs.table import TEXT, Table, check_size
-from qnnobs.trainer.logs.time import behaviour, clock
+from qnnobs.trainer.logs.time import clock, column_checks
 from qnnobs.trainer.logs.time.stamps import stamp
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ def by_key(table: Table, codes: Array, keys: list[str]) -> Table | None:
     time = _time_of_commonest(table, codes)
     filled = [i for i in np.flatnonzero(table.filled().any(axis=0)) if i != time]
     lone_value = len(filled) == 1 and folded(table.names[filled[0]]) in _VALUE_NAMES
-    if lone_value or _come_in_turns(table, codes, time):
+    if lone_value or _are_interleaved(table, codes, time):
         return _spread(table, codes, keys, time)
     return None
 
@@ -42,7 +42,7 @@ def by_number(table: Table) -> Table | None:
         rest = replace(table, values=table.values.copy())
         rest.values[:, i] = np.nan
         time = _time_of_commonest(rest, codes)
-        if np.mean(np.diff(codes) != 0) > 0.1 and _come_in_turns(rest, codes, time):
+        if np.mean(np.diff(codes) != 0) > 0.1 and _are_interleaved(rest, codes, time):
             return _spread(rest, codes, [f"{name} {key:.12g}" for key in keys], time)
     return None
 
@@ -52,12 +52,12 @@ def _time_of_commonest(table: Table, codes: Array) -> int | None:
     return None if time is None else time.column
 
 
-def _come_in_turns(table: Table, codes: Array, time: int | None) -> bool:
+def _are_interleaved(table: Table, codes: Array, time: int | None) -> bool:
     """Whether one key's rows are evenly spaced, and all rows are not, as they are with a status."""
     if time is None:
         return False
     times = table.values[:, time]
-    return not behaviour.is_steady(times) and behaviour.is_steady(times[_commonest(codes)])
+    return not column_checks.is_steady(times) and column_checks.is_steady(times[_commonest(codes)])
 
 
 def with_whole_seconds(table: Table) -> Table:

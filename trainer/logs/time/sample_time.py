@@ -8,7 +8,7 @@ import numpy as np
 from qnnobs.runtime.errors import InputError
 from qnnobs.runtime.limits import DT_TOLERANCE
 from qnnobs.trainer.logs.table import TEXT, TORN, Table
-from qnnobs.trainer.logs.time import behaviour, clock, coarse
+from qnnobs.trainer.logs.time import clock, coarse, column_checks
 from qnnobs.trainer.logs.time.clock import TIME_UNITS, Clock, nearest_unit
 from qnnobs.trainer.logs.time.gridding import can_resample
 from qnnobs.trainer.logs.time.timeline import Timeline, about_rate, untimed_rows
@@ -120,11 +120,14 @@ def check(line: Timeline, timing: Timing, dt: float, resample: bool) -> None:
         return
     if time is None:
         known = f"if the rows are known to be {dt:g} s apart, pass --time-unit none"
-        remedies = [_other_clock(line, dt), _ways(own, dt), known]
+        remedies = [_other_clock_remedy(line, dt), _sample_time_remedy(own, dt), known]
     else:
-        counter = behaviour.counts_rows(line.table.values[:, time.column])
+        counter = column_checks.counts_rows(line.table.values[:, time.column])
         fits = not counter and agrees(own * TIME_UNITS[nearest_unit(own, dt)], dt)
-        remedies = ["" if fits else _other_clock(line, dt), *_units(line, time, timing, dt)]
+        remedies = [
+            "" if fits else _other_clock_remedy(line, dt),
+            *_unit_remedies(line, time, timing, dt),
+        ]
     if any("set dt" in text for text in remedies):
         remedies.append("discrete matrices must be worked out again for a new dt")
     by = (
@@ -138,7 +141,7 @@ def check(line: Timeline, timing: Timing, dt: float, resample: bool) -> None:
     )
 
 
-def _ways(own: float, dt: float, option: str = "") -> str:
+def _sample_time_remedy(own: float, dt: float, option: str = "") -> str:
     """What to do about a true sample time of `own`, which it takes `option` to read."""
     if agrees(own, dt):
         return f"pass {option}"
@@ -147,19 +150,19 @@ def _ways(own: float, dt: float, option: str = "") -> str:
     return f"{both}, or {change}" if can_resample(own, dt) else change
 
 
-def _units(line: Timeline, time: Clock, timing: Timing, dt: float) -> list[str]:
+def _unit_remedies(line: Timeline, time: Clock, timing: Timing, dt: float) -> list[str]:
     """A remedy for each thing that the clock might count, likeliest first."""
     own = timing.dt or dt
     step = own / (time.scale or 1.0)
     unit = nearest_unit(step, dt)
     scaled = step * TIME_UNITS[unit]
-    other = f"if its times are in {unit}, {_ways(scaled, dt, f'--time-unit {unit}')}"
+    other = f"if its times are in {unit}, {_sample_time_remedy(scaled, dt, f'--time-unit {unit}')}"
     if time.scale:
         mislabelled = agrees(scaled, dt) and time.column not in line.table.stamps
-        return [other if mislabelled else _ways(own, dt)]
+        return [other if mislabelled else _sample_time_remedy(own, dt)]
 
     remedies = []
-    if behaviour.counts_rows(line.table.values[:, time.column]):
+    if column_checks.counts_rows(line.table.values[:, time.column]):
         whole = timing.steps.max() == 1 and len(timing.starts) == 1 and line.late is None
         whole = whole and not len(timing.duplicates)
         option = "none" if whole else f"{dt:g}"
@@ -169,8 +172,10 @@ def _units(line: Timeline, time: Clock, timing: Timing, dt: float) -> list[str]:
     if unit == "s" or (can_resample(own, dt) and not agrees(scaled, dt)):
         whole = not (timing.time % 1).any()
         if unit == "s" and whole:
-            remedies.append(f"if its times are in ms, {_ways(step / 1e3, dt, '--time-unit ms')}")
-        seconds = _ways(own, dt, "--time-unit s" * (unit != "s" or not time.named))
+            remedies.append(
+                f"if its times are in ms, {_sample_time_remedy(step / 1e3, dt, '--time-unit ms')}"
+            )
+        seconds = _sample_time_remedy(own, dt, "--time-unit s" * (unit != "s" or not time.named))
         remedies.append(f"if they are in seconds, {seconds}" if remedies else seconds)
     if not time.named:
         remedies.append(
@@ -180,18 +185,18 @@ def _units(line: Timeline, time: Clock, timing: Timing, dt: float) -> list[str]:
     return remedies
 
 
-def _other_clock(line: Timeline, dt: float) -> str:
+def _other_clock_remedy(line: Timeline, dt: float) -> str:
     """The remedy, if another column keeps the model's pace."""
-    restarts = behaviour.falls(line.table.values[:, line.time.column]) if line.time else 0
+    restarts = column_checks.falls(line.table.values[:, line.time.column]) if line.time else 0
     for column in line.spare:
         other, values = clock.of(line.table, column), line.table.values[:, column]
         if (
             column >= line.table.width
-            or not behaviour.advances(values)
-            or behaviour.counts_rows(values)
+            or not column_checks.advances(values)
+            or column_checks.counts_rows(values)
         ):
             continue
-        if behaviour.falls(values) > restarts + 1:
+        if column_checks.falls(values) > restarts + 1:
             continue  # the fraction of a second, say
         step = median_step(values)
         unit = nearest_unit(step, dt)
@@ -208,7 +213,7 @@ def is_too_many(dropped: int, total: int) -> bool:
     return dropped > max(5, _MAX_SHARE_DROPPED * total)
 
 
-def torn(table: Table) -> str | None:
+def too_many_bad_lines(table: Table) -> str | None:
     """Why too many of the file's lines would be passed over, if they would."""
     counts, rows = table.passed_over.counts, len(table.values)
     lines = counts[TORN] + max(counts[TEXT] - min(len(table.preamble), _FREE_TEXT_LINES), 0)
@@ -223,7 +228,7 @@ def torn(table: Table) -> str | None:
 def refusal(line: Timeline, timing: Timing | None, dt: float | None = None) -> str | None:
     """Why the time cannot be read, or too much of the file would be dropped, if so."""
     table, time, rows = line.table, line.time, len(line.table.values)
-    if reason := torn(table):
+    if reason := too_many_bad_lines(table):
         return reason
     if time and time.column in table.text:
         return (
@@ -236,14 +241,14 @@ def refusal(line: Timeline, timing: Timing | None, dt: float | None = None) -> s
     lost = np.sort(np.concatenate(faults))
     if not is_too_many(len(lost), rows):
         return None
-    remedy = (dt and _other_clock(line, dt)) or _poor_clock(line, time, dt)
+    remedy = (dt and _other_clock_remedy(line, dt)) or _bad_clock_remedy(line, time, dt)
     return (
         f"{len(lost)} of {rows} rows have a time that is absent, repeated or backwards "
         f"({table.where(lost)}). {remedy[0].upper()}{remedy[1:]}"
     )
 
 
-def _poor_clock(line: Timeline, time: Clock, dt: float | None) -> str:
+def _bad_clock_remedy(line: Timeline, time: Clock, dt: float | None) -> str:
     """The remedy for a clock that is coarse, sparse or out of order, by its mean pace."""
     values = line.table.values[:, time.column]
     steps = np.diff(values[np.abs(values) < 1e30])
