@@ -7,9 +7,11 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, BinaryIO
 
-from qnnobs.trainer.logs.containers import apart, matobjects
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.trainer.logs.containers import matobjects, reader_process
 from qnnobs.trainer.logs.table import check_bytes, check_size
 
 _MATRIX, _COMPRESSED = 14, 15
@@ -24,15 +26,15 @@ def variables(file: BinaryIO, path: str) -> list[tuple[str, Any]]:
     """The variables of a file of any version, with structures as dictionaries."""
     start = file.read(128)
     if start.startswith(b"MATLAB 7.3") or start[124:] in (b"\0\2IM", b"\2\0MI"):
-        return apart.run(partial(matobjects.variables, size=None), path)
+        return _by_mat_io(path, None, "is in MATLAB's v7.3 format")
     size = file.seek(0, 2)
     check_bytes(size)
     if 0 not in start[:4]:
         file.seek(128)
-        survey = _Survey("<" if start[126:] == b"IM" else ">")
-        survey.elements(file.read, size - 128, 0)
-        if survey.objects:
-            return apart.run(partial(matobjects.variables, size=survey.size), path)
+        checker = _TagChecker("<" if start[126:] == b"IM" else ">")
+        checker.elements(file.read, size - 128, 0)
+        if checker.objects:
+            return _by_mat_io(path, checker.size, "holds MATLAB objects, such as tables or strings")
 
     from scipy.io import loadmat, whosmat  # slow to import
 
@@ -44,8 +46,18 @@ def variables(file: BinaryIO, path: str) -> list[tuple[str, Any]]:
     return [(name, value) for name, value in contents.items() if not name.startswith("__")]
 
 
+def _by_mat_io(path: str, size: int | None, reason: str) -> list[tuple[str, Any]]:
+    if not find_spec("matio"):
+        raise InputError(
+            f"the file {reason}, and the reader for that is not installed. In MATLAB, save the "
+            "signals alone as plain arrays, with save -v7. Or run `pip install mat-io`, which may "
+            "need a compiler"
+        )
+    return reader_process.run(partial(matobjects.variables, size=size), path)
+
+
 @dataclass
-class _Survey:
+class _TagChecker:
     """A walk over the tags of a v5 to v7 file, which holds only a block of it at a time.
 
     SciPy's compiled reader trusts them: a damaged type can crash it, and a damaged size can take

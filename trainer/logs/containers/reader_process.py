@@ -8,6 +8,8 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,7 +19,8 @@ from qnnobs.runtime.common.errors import InputError
 
 T = TypeVar("T")
 _BASE_BYTES, _BASE_SECONDS = 1 << 30, 30
-TOO_MUCH = (
+_limits: dict[str, int] = {}
+DAMAGED_OR_TOO_LARGE = (
     "it is damaged, or would take far more memory than its data need, as with a stray cell far "
     "from the rest. Save the log alone, in a new file"
 )
@@ -37,7 +40,7 @@ def run(function: Callable[[str], T], path: str) -> T:
         check=False,
     )
     if child.returncode:
-        raise InputError(TOO_MUCH)
+        raise InputError(DAMAGED_OR_TOO_LARGE)
     result: T | Exception = pickle.loads(child.stdout)  # written by `serve`, not by the file
     if isinstance(result, Exception):
         raise result
@@ -48,7 +51,8 @@ def serve() -> None:
     function, path = pickle.load(sys.stdin.buffer)
     results, sys.stdout = sys.stdout.buffer, sys.stderr
     warnings.simplefilter("ignore")
-    allow(0)
+    set_limits(0)
+    threading.Thread(target=_watch, daemon=True).start()
     try:
         result = function(path)
     except InputError as error:
@@ -59,15 +63,27 @@ def serve() -> None:
     results.flush()
 
 
-def allow(size: int) -> None:
-    """Hold this process to the memory and time that `size` bytes of data need. Not on Windows."""
+def set_limits(size: int) -> int:
+    """Hold this process to the memory and time that `size` bytes of data need. Returns bytes."""
+    _limits.update(bytes=_BASE_BYTES + size, seconds=_BASE_SECONDS + size // 10**6)
     if sys.platform != "win32":
         import resource
 
         for kind, limit in (
-            (resource.RLIMIT_DATA, _BASE_BYTES + size),
-            (resource.RLIMIT_CPU, _BASE_SECONDS + size // 10**6),
+            (resource.RLIMIT_DATA, _limits["bytes"]),
+            (resource.RLIMIT_CPU, _limits["seconds"]),
             (resource.RLIMIT_CORE, 0),
         ):
             with suppress(ValueError, OSError):
                 resource.setrlimit(kind, (limit, resource.getrlimit(kind)[1]))
+    return _limits["bytes"]
+
+
+def _watch() -> None:
+    """End this process at its limits, since Windows has none and macOS ignores that on memory."""
+    import psutil
+
+    process = psutil.Process()
+    while process.memory_info().rss < _limits["bytes"] and time.process_time() < _limits["seconds"]:
+        time.sleep(0.02)
+    os._exit(1)
