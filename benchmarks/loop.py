@@ -13,9 +13,9 @@ import numpy as np
 
 import qnnobs
 from benchmarks.measure import pendulum_log, row
-from qnnobs.hil import wire
-from qnnobs.hil.command import Command
-from qnnobs.hil.session import open_loop
+from qnnobs.hil.link import wire
+from qnnobs.hil.loop.command import Command
+from qnnobs.hil.loop.session import open_loop
 
 SAMPLES = 60_000
 FAULTY_SAMPLES = 1_000_000

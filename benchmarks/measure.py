@@ -5,7 +5,7 @@ import sys
 import time
 
 import qnnobs
-from qnnobs.hil.plants import Rig, Scenario, simulate
+from qnnobs.hil.simulation.plants import Rig, Scenario, simulate
 
 PENDULUM = qnnobs.Model([[0, 1], [-10, -0.1]], [0, 1], [0, 1], dt=0.1, continuous=True)
 

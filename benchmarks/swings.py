@@ -3,7 +3,7 @@
 import numpy as np
 
 import qnnobs
-from qnnobs.hil.plants import Rig, Scenario, simulate
+from qnnobs.hil.simulation.plants import Rig, Scenario, simulate
 
 MODEL = qnnobs.Model(
     [[0, 1], [-10, -0.1]], [0, 1], [0, 1], dt=0.1, continuous=True, Q=10, R=1, gamma=0.6

@@ -11,7 +11,7 @@ import numpy as np
 import qnnobs
 from benchmarks.measure import PENDULUM, in_fresh_process, peak_megabytes, pendulum_log, race, row
 from benchmarks.policies import swing_policy
-from qnnobs.hil.plants import Rig, Scenario, simulate
+from qnnobs.hil.simulation.plants import Rig, Scenario, simulate
 from qnnobs.trainer.iteration.closed_form import improved_gains
 from qnnobs.trainer.iteration.value import history, transitions
 from qnnobs.trainer.paper import experiments as paper

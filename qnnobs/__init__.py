@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from qnnobs.hil.connection import connect
+    from qnnobs.hil.loop.connection import connect
     from qnnobs.runtime.common.errors import InputError, QnnobsError, QnnobsWarning, RunError
     from qnnobs.runtime.model.model import Model
     from qnnobs.runtime.observer.observer import Observer
@@ -42,7 +42,7 @@ __all__ = [
 
 # Imported on first use, so that running an observer never loads a solver.
 _MODULES = {
-    "hil.connection": ("connect",),
+    "hil.loop.connection": ("connect",),
     "runtime.common.errors": ("InputError", "QnnobsError", "QnnobsWarning", "RunError"),
     "runtime.model.model": ("Model",),
     "runtime.observer.observer": ("Observer",),

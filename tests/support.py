@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 import qnnobs
-from qnnobs.hil.plants import Rig, Scenario, simulate
+from qnnobs.hil.simulation.plants import Rig, Scenario, simulate
 from qnnobs.runtime.formulas.linear import observer_radius
 from qnnobs.runtime.model import plantfile
 

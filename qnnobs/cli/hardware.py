@@ -14,7 +14,7 @@ from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
 from qnnobs.runtime.common.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from qnnobs.hil.pil import Exchange
+    from qnnobs.hil.boards.pil import Exchange
     from qnnobs.trainer.export.fixed.choice import Choice
 
 Port = Annotated[str, Option(metavar="PORT", help="A device, a pyserial URL, or sim://pendulum.")]
@@ -50,8 +50,8 @@ def hil(
 ) -> None:
     """Run a policy against a device or the simulator."""
     from qnnobs.cli.live import run_and_report
-    from qnnobs.hil.command import Command
-    from qnnobs.hil.session import open_loop
+    from qnnobs.hil.loop.command import Command
+    from qnnobs.hil.loop.session import open_loop
     from qnnobs.runtime.common.files import check_outputs
 
     check_outputs([record], [policy])
@@ -87,8 +87,8 @@ def record(
 ) -> None:
     """Record a log for training from a device."""
     from qnnobs.cli.live import run_and_report
-    from qnnobs.hil.command import Command
-    from qnnobs.hil.session import open_loop
+    from qnnobs.hil.loop.command import Command
+    from qnnobs.hil.loop.session import open_loop
     from qnnobs.runtime.common.files import check_outputs
 
     check_outputs([out], [model])
@@ -104,7 +104,7 @@ def record(
 
 def ports(as_json: AsJson = False) -> None:
     """List the serial devices."""
-    from qnnobs.hil.ports import list_ports
+    from qnnobs.hil.link.ports import list_ports
 
     found = list_ports()
     if as_json:
@@ -136,8 +136,8 @@ def firmware(
     ranges: Ranges = None,
 ) -> None:
     """Write firmware that streams a rig and runs the observer."""
-    from qnnobs.hil.baud import DEFAULT
-    from qnnobs.hil.scaffold import write_firmware
+    from qnnobs.hil.boards.scaffold import write_firmware
+    from qnnobs.hil.link.baud import DEFAULT
     from qnnobs.trainer.export.header import exported
 
     _check_type(real, ranges)
@@ -182,9 +182,9 @@ def pil(
     ranges: Ranges = None,
 ) -> None:
     """Check that a board computes the same estimates as the host."""
-    from qnnobs.hil.pil import exchange
-    from qnnobs.hil.plants import Rig, Scenario, simulate
-    from qnnobs.hil.session import open_port
+    from qnnobs.hil.boards.pil import exchange
+    from qnnobs.hil.loop.session import open_port
+    from qnnobs.hil.simulation.plants import Rig, Scenario, simulate
     from qnnobs.trainer.logs.loading import load_all
 
     real = real or ("fixed" if ranges else None)

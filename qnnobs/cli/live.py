@@ -4,9 +4,9 @@ import sys
 from contextlib import AbstractContextManager, nullcontext
 
 from qnnobs.cli.terminal import say, say_json, say_table
-from qnnobs.hil.interrupts import stop_on_signals
-from qnnobs.hil.loop import Loop
-from qnnobs.hil.stats import Statistics
+from qnnobs.hil.loop.interrupts import stop_on_signals
+from qnnobs.hil.loop.loop import Loop
+from qnnobs.hil.loop.statistics import Statistics
 from qnnobs.runtime.common.errors import warn
 from qnnobs.runtime.common.text import printable
 

@@ -39,7 +39,7 @@ def simulate(
     """Write a log of a nonlinear pendulum, with its true states."""
     import numpy as np
 
-    from qnnobs.hil import plants
+    from qnnobs.hil.simulation import plants
     from qnnobs.runtime.common.files import check_outputs, write_csv
 
     if plant != "pendulum":
@@ -90,11 +90,11 @@ def device(
     seed: Seed = 0,
 ) -> None:
     """Serve a simulated rig on a pseudo-terminal, until Ctrl-C."""
-    from qnnobs.hil.device import Device, Faults
-    from qnnobs.hil.interrupts import stop_on_signals
-    from qnnobs.hil.link import check_protocol
-    from qnnobs.hil.plants import Rig, Scenario
-    from qnnobs.hil.simulator import serve
+    from qnnobs.hil.link.link import check_protocol
+    from qnnobs.hil.loop.interrupts import stop_on_signals
+    from qnnobs.hil.simulation.device import Device, Faults
+    from qnnobs.hil.simulation.plants import Rig, Scenario
+    from qnnobs.hil.simulation.simulator import serve
 
     check_protocol(protocol)
     scenario = Scenario(

@@ -80,7 +80,7 @@ def init(
 
 def paper(out: Folder = Path("paper")) -> None:
     """Reproduce the paper's matrices and three figures."""
-    from qnnobs.hil.plants import Rig, Scenario, simulate
+    from qnnobs.hil.simulation.plants import Rig, Scenario, simulate
     from qnnobs.runtime.common.files import make_folder
     from qnnobs.trainer.paper.experiments import SAMPLES
     from qnnobs.trainer.paper.reproduction import reproduce

@@ -6,7 +6,7 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.hil.boards import background
+from tests.hil.scripted import background
 from tests.support import run
 
 HERE = Path(__file__).parent

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import serial
 
-from qnnobs.hil import loop, pil, ports
-from tests.hil.boards import background
+from qnnobs.hil.boards import pil
+from qnnobs.hil.link import ports
+from qnnobs.hil.loop import loop
+from tests.hil.scripted import background
 
 _CHUNK = 4096  # bytes: Linux hands a backlog over in such pieces, and admits to none in between
 

@@ -17,6 +17,7 @@ FROZEN = ROOT / "tests" / "frozen"
 
 
 ORDER = {
+    "hil": ["link", "simulation", "loop", "boards"],
     "runtime": ["common", "formulas", "model", "policy", "observer"],
     "trainer": [
         *("logs", "qnn", "replay", "loss", "fit", "kalman", "iteration", "choice"),
@@ -30,8 +31,8 @@ def may_import(module, other):
     (package, folder, *_), (others, their_folder, *_) = module.split("."), other.split(".")
     if package != others:
         return others == "runtime"
-    order = ORDER.get(package)
-    return not order or order.index(their_folder) <= order.index(folder)
+    order = ORDER[package]
+    return order.index(their_folder) <= order.index(folder)
 
 
 def import_graph():

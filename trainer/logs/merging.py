@@ -188,9 +188,8 @@ def _signal(
         start = next(t for t in table.values[rows, time.column] if t == t)
         dated = table.stamps[time.column] == math.inf
         seconds = seconds + start + dated * stamps.EPOCH.timestamp()
-    occasional = len(rows) * 10 < len(table.values) and not column_checks.is_steady(
-        seconds
-    )  # events
+    # As events are, which mean nothing in between.
+    occasional = len(rows) * 10 < len(table.values) and not column_checks.is_steady(seconds)
     step = max(median_step(seconds), timing.dt or 0, dt)  # as --resample has it
     return Signal(
         name, seconds, table.values[rows[timing.rows], column], 1.75 * step * (not occasional)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qnnobs import InputError, Log, Model, QnnobsWarning
-from qnnobs.hil.recorder import Recorder
+from qnnobs.hil.loop.recorder import Recorder
 from qnnobs.trainer.logs.loading import load_all
 
 IMU = "time,gz,AX (m/s^2),ay,enc\n0,180,1,0,0\n0.1,90,1,-1,128\n0.2,-90,0,-2,256\n"

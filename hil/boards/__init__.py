@@ -1,0 +1,1 @@
+"""Firmware projects, and checking a board's estimates against the host's."""

@@ -1,0 +1,1 @@
+"""The wire: ports, and the two protocols that cross them."""

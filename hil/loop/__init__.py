@@ -1,0 +1,1 @@
+"""The loop: samples in, estimates and commands out."""

@@ -1,0 +1,1 @@
+"""Simulated rigs, behind the bytes that real firmware speaks."""
