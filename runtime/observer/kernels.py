@@ -12,7 +12,7 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.jit import compiled
 from qnnobs.runtime.formulas.native import generated_module
 from qnnobs.runtime.observer.memory import Layout
-from qnnobs.runtime.observer.observer import constant_gain, intrinsics
+from qnnobs.runtime.observer import constant_gain, intrinsics
 
 
 class Kernels(NamedTuple):
