@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qnnobs.trainer.logs.log import Log
     from qnnobs.trainer.qnn.qnn import QNN
     from qnnobs.trainer.review.evaluation import evaluate
+    from qnnobs.trainer.review.smoothing import smooth
     from qnnobs.trainer.training import train
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "closed_form",
     "connect",
     "evaluate",
+    "smooth",
     "train",
 ]
 
@@ -52,6 +54,7 @@ _MODULES = {
     "trainer.export.header": ("c_header",),
     "trainer.logs.log": ("Log",),
     "trainer.qnn.qnn": ("QNN",),
+    "trainer.review.smoothing": ("smooth",),
     "trainer.training": ("train",),
 }
 

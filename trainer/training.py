@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from qnnobs.runtime.common.errors import RunError
-from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.model import Model, check_detectable
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.choice.learner import Learner, Progress
+from qnnobs.trainer.choice.kinds import learned
+from qnnobs.trainer.choice.learner import Progress
 from qnnobs.trainer.choice.options import checked_options
-from qnnobs.trainer.choice.starting_point import prepare
-from qnnobs.trainer.kalman.initial_fit import initial_fit, with_fitted_parameters
+from qnnobs.trainer.kalman.tuned_filter import tuned_filter, without_outliers
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
@@ -48,15 +48,17 @@ def train(
     max_rows: int = MAX_ROWS,
     horizon: int | None = None,
     gate: bool | None = None,
+    gain: str = "auto",
     time_unit: str | None = None,
     resample: bool = False,
     progress: Progress | None = None,
 ) -> TrainingResult:
-    """Learn the gains K in w[k] = K [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]] from logs.
+    """Learn an observer from logs: constant gains, or the noise behind a varying gain.
 
-    The aim is the error of x[k|k]: against references where there are any, and otherwise against
-    the smoother of a Kalman filter that was tuned on forecasts. With the model's own Q or R, or
-    the plain method, it is the paper's cost instead. Parameters of equations are fitted too.
+    First a Kalman filter is tuned, with the parameters of any equations. That is the varying gain.
+    Then the gains K in w[k] = K [w[k-1] ... w[k-L+1], e[k] ... e[k-L+1]] are fitted for the error
+    of x[k|k]: against references where there are any, and otherwise against that filter's smoother.
+    With the model's own Q or R, or the plain method, they are fitted for the paper's cost instead.
 
     Args:
         model: the rough model. Its Q, R, gamma and start are obeyed, and otherwise derived.
@@ -71,18 +73,21 @@ def train(
         horizon: the furthest forecast in the loss, in samples. By default it is 96, and further
             ones are tried for a sensor whose errors last longer.
         gate: whether the policy rejects implausible readings; by default, if the logs have any.
+        gain: "constant", "varying", or "auto" for a constant gain unless it loses its way or is
+            over 5 % worse. Any method but "refined", or the model's own Q or R, means constant.
         time_unit: "s", "ms", "us", "ns" or the seconds in one count, where a header does not say.
         resample: interpolate logs whose sample time is not the model's.
         progress: called with the stage's name and the fraction done.
 
     Raises:
         InputError: a log or option cannot be used.
-        RunError: a solver failed in the plain method, where the others warn and carry on; or no
-            observer with these equations recovers from wrong starts.
+        RunError: a solver failed in the plain method, where the others warn and carry on; or the
+            gain must be constant, and none follows the logs and recovers from wrong starts.
     """
     options = checked_options(
-        model, method, window, Fit(beta, loss, solver), probing, seed, max_rows, horizon, gate
+        model, method, window, Fit(beta, loss, solver), probing, seed, max_rows, horizon, gate, gain
     )
+    check_detectable(model)
     show = progress or (lambda stage, done: None)
 
     show("Reading", 0.0)
@@ -92,16 +97,13 @@ def train(
 
     with _steady_arithmetic():
         show("Looking for false readings", 0.05)
-        initial = initial_fit(model, data)
-        check_no_output_wraps(initial)
-        show("Fitting parameters", 0.1)
-        initial = with_fitted_parameters(initial, options.near_horizon)
-        show("Tuning a Kalman filter", 0.3)
-        learner = Learner(prepare(model, initial, options), options, show)
-        learner.run()
-        policy = assembled_policy(learner, samples)
+        data, outliers, quick = without_outliers(model, data)
+        check_no_output_wraps(model, data, quick)
+        show("Tuning a Kalman filter", 0.15)
+        found = learned(model, tuned_filter(model, data, outliers, options.horizon), options, show)
+        policy = assembled_policy(found, options, samples)
         show("Comparing", 1.0)
-        return TrainingResult(policy, evaluate_training(model, policy, learner, samples))
+        return TrainingResult(policy, evaluate_training(model, policy, found, options, samples))
 
 
 @contextmanager

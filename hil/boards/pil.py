@@ -15,7 +15,7 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError, RunError
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.observer import Observer
-from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.policy import Policy, with_constant_gain
 
 _REBUILD = "Run `qnnobs firmware` with this policy, then build and flash it"
 
@@ -62,6 +62,7 @@ def exchange(
 ) -> Exchange:
     """Feed each run's u (N, m) and y (N, p) to the board in lock-step.
 
+    The board may hold the constant gain of a varying policy, as it does in fixed point.
     Raises InputError if the board holds another policy, and RunError if it stops answering.
     """
     model, board = policy.model, _Board(port, wait)
@@ -69,7 +70,10 @@ def exchange(
     info = checked_info(board.ask(hello, Kind.INFO, 0), model)
     if not info.states:
         raise InputError(f"the board holds no observer. {_REBUILD}")
-    if (held := info.policy_hash.decode("ascii", "replace")) != policy.hash:
+    held = info.policy_hash.decode("ascii", "replace")
+    if policy.variances and policy.K is not None and held != policy.hash:
+        policy = constant if (constant := with_constant_gain(policy)).hash == held else policy
+    if held != policy.hash:
         raise InputError(
             f"the board holds a different policy: {held}, not {policy.hash}. {_REBUILD}"
         )

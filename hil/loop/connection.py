@@ -21,14 +21,21 @@ from qnnobs.runtime.common.files import FilePath, check_outputs
 from qnnobs.runtime.policy.policy import Policy
 
 
-class Sample(NamedTuple):
-    """One sample of a rig, with its estimates. The arrays are new each time."""
-
+class _Signals(NamedTuple):
     time: float  # by the device's clock, in seconds since its first sample or reset
     u: Array  # u[k], which the device applies until the next sample
     y: Array  # y[k]
     x: Array  # x[k|k]
     x_next: Array  # x[k+1], the state when a command sent now takes effect
+
+
+class Sample(_Signals):
+    """One sample of a rig, with its estimates. The arrays are new each time.
+
+    It unpacks to (time, u, y, x, x_next). `surprise` is `Observer.surprise`, or NaN without any.
+    """
+
+    surprise = float("nan")
 
 
 class Connection:
@@ -48,7 +55,9 @@ class Connection:
                     taken = loop.take(interrupts.caught)
                 if taken:
                     signals = (taken.u, taken.y, loop.estimator.now, loop.estimate)
-                    yield Sample(taken.time, *map(np.array, signals))
+                    sample = Sample(taken.time, *map(np.array, signals))
+                    sample.surprise = loop.estimator.surprise
+                    yield sample
                 elif loop.finished:  # and otherwise the program's own handler let a signal pass
                     return
         finally:

@@ -9,7 +9,7 @@ from qnnobs.hil.link.link import Sample
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.model.dynamics import output_error
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.policy import Policy, prior_in_loop
 from qnnobs.runtime.policy.prior import search_for, solve
 
 _MAX_COAST = 100_000  # samples; after a longer loss, start afresh
@@ -24,12 +24,13 @@ class Estimator:
         model = self._model = policy.model
         self._observer, self._started = Observer(policy), False
         self._u: Sequence[float] = model.u0.tolist()
-        # A linear model starts from the nearest state, so that its recordings replay exactly.
-        self._search = search_for(model, policy.prior if model.equations else None)
+        self._search = search_for(model, prior_in_loop(policy))
         self._counted = self._observer.rejected
         self._refused = np.zeros(model.p, bool)  # by the gate, in the last sample
         self.rejected = np.zeros(model.p, int)  # readings, over all restarts
         self._current = current
+        bars = policy.error_bars
+        self._surprised = bool(policy.variances or (bars and bars.innovations is not None))
         self.now: list[float] = []  # x[k|k], if `current`
         self.before: list[float] = []  # x[k], from the samples before this one
         self._after: list[float] = self._first(self._u, model.y0.tolist()).tolist()  # warms NumPy
@@ -54,6 +55,11 @@ class Estimator:
             self._refused, self._counted = observer.rejected > self._counted, observer.rejected
             self.rejected += self._refused
         return list(self._after)
+
+    @property
+    def surprise(self) -> float:
+        """NaN for a policy that keeps none."""
+        return self._observer.surprise if self._surprised else math.nan
 
     def error(self, sample: Sample) -> list[float]:
         """e[k] for the sample just stepped; NaN where the gate rejected the reading."""

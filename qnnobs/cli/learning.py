@@ -67,6 +67,12 @@ def train(
             show_default=False,
         ),
     ] = None,
+    gain: Annotated[
+        str,
+        Option(
+            metavar="auto|constant|varying", help="auto keeps a constant gain if it is as good."
+        ),
+    ] = "auto",
     time_unit: TimeUnit = None,
     resample: Resample = False,
     report: Report = None,
@@ -91,6 +97,7 @@ def train(
             max_rows=max_rows,
             horizon=horizon,
             gate=gate,
+            gain=gain,
             time_unit=time_unit,
             resample=resample,
             progress=progress,
@@ -98,7 +105,8 @@ def train(
     result.policy.save(out)
     _present(result.evaluation, report, as_json)
     if not as_json:
-        say(f"Wrote {out}, with window {result.policy.window}.")
+        detail = f", with window {result.policy.window}" * (result.policy.gain == "constant")
+        say(f"Wrote {out}{detail}.")
 
 
 def evaluate(
@@ -135,6 +143,12 @@ def replay(
     ] = False,
     time_unit: TimeUnit = None,
     resample: Resample = False,
+    smooth: Annotated[
+        bool, Option("--smooth", help="Give x[k|N], which has seen the whole run.")
+    ] = False,
+    deviation: Annotated[
+        bool, Option("--deviation", help="Add each state's standard deviation, as STATE_sd.")
+    ] = False,
 ) -> None:
     """Write a policy's state estimates for each row of a log."""
     from qnnobs.runtime.common.arrays import finite, vector
@@ -142,13 +156,16 @@ def replay(
     from qnnobs.trainer.logs.loading import load_all
     from qnnobs.trainer.review.estimates_csv import write_estimates
 
+    if smooth and current:
+        raise InputError("--smooth and --current are different estimates. Give one of them")
     check_outputs([out], [policy, log])
     loaded, given = qnnobs.Policy.load(policy), options.numbers("--initial", initial)
     start = (
         None if given is None else finite("--initial", vector("--initial", given, loaded.model.n))
     )
     (samples,) = load_all(log, loaded.model, time_unit=time_unit, resample=resample)
-    say(f"Wrote {write_estimates(loaded, samples, out, start, current):,} rows to {out}.")
+    kind = "smoothed" if smooth else "current" if current else "predicted"
+    say(f"Wrote {write_estimates(loaded, samples, out, start, kind, deviation):,} rows to {out}.")
 
 
 def export(
@@ -159,13 +176,17 @@ def export(
     ] = "float",
     prefix: Annotated[str, Option(metavar="NAME", help="Begins every C name.")] = "obs",
     ranges: Ranges = None,
+    gain: Annotated[
+        str | None,
+        Option(metavar="constant", help="Export the constant gain that a varying policy keeps."),
+    ] = None,
 ) -> None:
     """Write a policy as a C header."""
     from qnnobs.runtime.common.files import check_outputs, write_text
     from qnnobs.trainer.export.header import exported
 
     check_outputs([out], [policy])
-    header, fixed = exported(qnnobs.Policy.load(policy), real, prefix, options.ranges(ranges))
+    header, fixed = exported(qnnobs.Policy.load(policy), real, prefix, options.ranges(ranges), gain)
     write_text(out, header)
     if fixed:
         say_table(fixed.table())
@@ -190,7 +211,7 @@ def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> No
     if as_json:
         say_json(evaluation.as_dict())
         return
-    say(evaluation.verdict, "")
+    say(evaluation.verdict, *([evaluation.gain["why"]] if evaluation.gain else []), "")
     for table in tables(evaluation):
         say_table(table)
         say()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError, located
 from qnnobs.runtime.common.limits import MAX_OPERATIONS
 from qnnobs.runtime.formulas import integrators, tables
@@ -111,6 +111,10 @@ class Equations:
         """dx/dt (..., n)."""
         return self._f.run(x, u, self._or_own(theta))
 
+    def rates_jacobian(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """Of dx/dt by [x, u], (..., n, n + m)."""
+        return self._f.jacobian(x, u, self.theta)
+
     def jacobians(
         self, x: ArrayLike, u: ArrayLike, theta: ArrayLike | None = None
     ) -> tuple[Array, Array, Array, Array]:
@@ -166,6 +170,10 @@ class Equations:
             return self.integrated_by(integrator).advance(x[rows], u[rows])
 
         return integrators.for_states(advance, tolerance, self.states, self.dt)
+
+    def curved_outputs(self) -> Mask:
+        """(p,), those that are not affine in x and u."""
+        return np.array([not self._program([h], False).is_affine() for h in self.measurements])
 
     def another_theta(self) -> Array:
         """Values near theta with nothing special about them, to show what holds for any."""

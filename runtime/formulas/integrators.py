@@ -49,7 +49,7 @@ def substep(
     method: str,
     f: Callable[[Sequence[Operand]], Sequence[Operand]],
     x: Sequence[Operand],
-    h: float,
+    h: Operand,
 ) -> list[Operand]:
     """Write one step of h seconds along dx/dt = f(x), and return the new x.
 
@@ -57,17 +57,18 @@ def substep(
     rk4:       x + h/6 (k1 + 2 (k2 + k3) + k4)
     """
 
-    def plus(start: Sequence[Operand], factor: float, k: Sequence[Operand]) -> list[Operand]:
+    def plus(start: Sequence[Operand], factor: Operand, k: Sequence[Operand]) -> list[Operand]:
         pairs = zip(start, k, strict=True)
         return [builder.apply("add", a, builder.apply("mul", factor, b)) for a, b in pairs]
 
+    half, sixth = (builder.apply("div", h, part) for part in (2.0, 6.0))
     k1 = f(x)
-    k2 = f(plus(x, h / 2, k1))
+    k2 = f(plus(x, half, k1))
     if method == "midpoint":
         return plus(x, h, k2)
-    k3 = f(plus(x, h / 2, k2))
+    k3 = f(plus(x, half, k2))
     k4 = f(plus(x, h, k3))
-    return plus(x, h / 6, plus(plus(k1, 1.0, k4), 2.0, plus(k2, 1.0, k3)))
+    return plus(x, sixth, plus(plus(k1, 1.0, k4), 2.0, plus(k2, 1.0, k3)))
 
 
 def for_poles(poles: NDArray[Any], dt: float) -> Integrator | None:

@@ -32,12 +32,29 @@ def observability_matrix(A: Array, C: Array, samples: int) -> Array:
 
 
 def observability(A: Array, C: Array) -> tuple[int, list[int]]:
-    """How many samples of y reveal all that can be seen of x, and the states that cannot be.
+    """How many samples of y reveal all that can be seen of x, and the states that cannot be."""
+    samples, basis, _ = _observable_subspace(A, C)
+    return samples, np.flatnonzero(1 - np.sum(basis**2, axis=0) > 1e-6).tolist()
+
+
+def undetectable(A: Array, C: Array) -> list[int]:
+    """The states that take part in a mode which y cannot reveal, and which grows exponentially."""
+    _, basis, scale = _observable_subspace(A, C)
+    unseen = np.linalg.svd(basis)[2][len(basis) :] if len(basis) else np.eye(len(A))
+    poles, modes = np.linalg.eig(unseen @ (A * scale[:, None] / scale) @ unseen.T)
+    # Rounding scatters the poles of a chain of integrators, but never in the same way twice.
+    genuine = np.abs(poles[:, None] - np.linalg.eigvals(A)).min(axis=1) < 1e-2 * (abs(poles) - 1)
+    shares = np.abs(unseen.T @ modes[:, genuine & (np.abs(poles) > 1 + 1e-9)])
+    return [i for i, row in enumerate(shares) if (row > 1e-3).any()]
+
+
+def _observable_subspace(A: Array, C: Array) -> tuple[int, Array, Array]:
+    """The samples that reveal it, its basis, and the scale (n,) of each state in that basis.
 
     Builds an orthonormal basis of the rows of C, C A, ..., which keeps its accuracy where the rank
     of the observability matrix would not: at fast sampling, and in ill-matched units.
     """
-    A, rows = _equilibrated(A, C)
+    A, rows, scale = _equilibrated(A, C)
     n, samples = len(A), 0
     basis = np.zeros((0, n))
     while len(basis) < n:
@@ -48,12 +65,11 @@ def observability(A: Array, C: Array) -> tuple[int, list[int]]:
         if not len(new):
             break
         basis, rows, samples = np.vstack([basis, new]), new @ A, samples + 1
-    unseen = 1 - np.sum(basis**2, axis=0)
-    return samples, [i for i in range(n) if unseen[i] > 1e-6]
+    return samples, basis, scale
 
 
-def _equilibrated(A: Array, C: Array) -> tuple[Array, Array]:
-    """A pair with the same observable subspace, up to state scaling, and entries near one."""
+def _equilibrated(A: Array, C: Array) -> tuple[Array, Array, Array]:
+    """A pair with entries near one, and the state scaling under which it sees the same."""
     n = len(A)
     shifted = A - np.trace(A) / n * np.eye(n)
     shifted[np.abs(shifted) < 1e-13 * np.diag(np.abs(np.diag(A)))] = 0
@@ -62,7 +78,7 @@ def _equilibrated(A: Array, C: Array) -> tuple[Array, Array]:
     reach /= _nonzero(reach.max(axis=1))[:, None]
     scale = _nonzero(reach.max(axis=0))
     C = C / scale
-    return shifted * scale[:, None] / scale, C / _nonzero(np.abs(C).max(axis=1))[:, None]
+    return shifted * scale[:, None] / scale, C / _nonzero(np.abs(C).max(axis=1))[:, None], scale
 
 
 def _nonzero(sizes: Array) -> Array:

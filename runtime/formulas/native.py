@@ -3,6 +3,7 @@
 import hashlib
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -14,7 +15,8 @@ from numba.core.ccallback import CFunc
 from qnnobs.runtime.common.files import write_bytes
 from qnnobs.runtime.common.jit import clear_cache
 from qnnobs.runtime.formulas.equations import Equations
-from qnnobs.runtime.formulas.program import Operand, Program, Variable
+from qnnobs.runtime.formulas.program import LARGEST, Operand, Program, Variable
+from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Memory, Routines
 
 # Any other operation is the function of its name in `math`.
 _SYNTAX = {
@@ -27,6 +29,10 @@ _SYNTAX = {
     "sign": "1.0 if {0} > 0.0 else -1.0 if {0} < 0.0 else {0}",
     "min": "{0} if {0} < {1} or {0} != {0} else {1}",
     "max": "{0} if {0} > {1} or {0} != {0} else {1}",
+    "nearest": "np.rint({0})",
+    "finite": f"{{0}} if abs({{0}}) < {LARGEST} else 0.0",
+    "copy": "{0}",
+    "increment": "{0} + 1.0",
 }
 _ENTRY_POINTS = """import math
 
@@ -78,8 +84,7 @@ def python_lines(program: Program, out: str = "out") -> list[str]:
     loads = [f"{printed(v)} = {v.array}[{v.place}]" for v in read]
     steps = []
     for i, (name, given) in enumerate(program.steps):
-        call = f"math.{name}({', '.join(['{}'] * len(given))})"
-        steps.append(f"t{i} = {_SYNTAX.get(name, call).format(*map(printed, given))}")
+        steps.append(f"t{i} = {_applied(name, [*map(printed, given)])}")
     results = list(map(printed, program.results))
     if program.repeats > 1:
         states = [f"x{i}" for i in range(len(results))]
@@ -87,6 +92,40 @@ def python_lines(program: Program, out: str = "out") -> list[str]:
         steps = [f"for _ in range({program.repeats}):", *(f"    {line}" for line in steps)]
         results = states
     return [*loads, *steps, *(f"{out}[{i}] = {result}" for i, result in enumerate(results))]
+
+
+def routine_functions(routines: Routines, memory: Memory) -> Iterator[str]:
+    """For each routine, a function name_(r) of the memory, under a decorator `routine`.
+
+    They need `math`, `np` and NumPy's error model. Their numbers are read from the memory, so that
+    a policy that is trained again finds its code in the cache.
+    """
+
+    def printed(v: Operand) -> str:
+        temporary = isinstance(v, Variable) and v.array == "t"
+        return f"t{v.place}" if temporary else f"r[{memory.place(v)}]"  # type: ignore[union-attr]
+
+    def lines(block: Block, indent: str) -> Iterator[str]:
+        for line in block:
+            if isinstance(line, Assign):
+                value = _applied(line.operation, [*map(printed, line.operands)])
+                yield f"{indent}{printed(line.target)} = {value}\n"
+            elif isinstance(line, Branch):
+                yield f"{indent}if abs({printed(line.value)}) < {printed(line.limit)}:\n"
+                yield from lines(line.then, f"{indent}    ")
+                yield f"{indent}else:\n"
+                yield from lines(line.otherwise, f"{indent}    ")
+            else:
+                yield f"{indent}for _ in range({line.times}): {line.name}_(r)\n"
+        yield "" if block else f"{indent}pass\n"
+
+    for name, block in routines.items():
+        yield f"\n\n@routine\ndef {name}_(r):\n{''.join(lines(block, '    '))}"
+
+
+def _applied(operation: str, given: list[str]) -> str:
+    syntax = _SYNTAX.get(operation)
+    return syntax.format(*given) if syntax else f"math.{operation}({', '.join(given)})"
 
 
 @cache

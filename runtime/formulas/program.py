@@ -11,6 +11,7 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.expressions import Call, Expression, parse
 
+LARGEST = 2.0**100  # about 1e30. No reading or state is larger, and a float has room above it
 _LONGEST_PRODUCT = 16  # a whole power up to this is multiplied out
 
 
@@ -62,6 +63,11 @@ OPERATIONS = {
     "sign": _operation(np.sign, "0"),
     "min": _operation(np.minimum, "(1 + sign(b - a))/2", "(1 + sign(a - b))/2"),
     "max": _operation(np.maximum, "(1 + sign(a - b))/2", "(1 + sign(b - a))/2"),
+    # For routines, and not for users' formulas.
+    "nearest": _operation(np.rint, "0"),
+    "finite": _operation(lambda a: np.where(np.abs(a) < LARGEST, a, 0.0), "1"),
+    "copy": _operation(np.positive, "1"),
+    "increment": _operation(lambda a: a + 1, "1"),
 }
 
 
@@ -151,7 +157,7 @@ def _chained(partial: Any, slope: Any) -> Any:
     return np.where((partial == 0) | (slope == 0), 0.0, partial * slope)
 
 
-def variables(array: str, count: int) -> list[Operand]:
+def variables(array: str, count: int) -> list[Any]:
     return [Variable(array, i) for i in range(count)]
 
 
@@ -201,6 +207,8 @@ class Builder:
                 return same
             case ("neg", other, _) | ("sub", 0, other):
                 return self._scaled(-1.0, other)
+            case "div", 0, _:
+                return 0.0
             case "mul", float(factor), other:
                 return self._scaled(factor, other)
             case "div", other, float(divisor) if 1e-30 < abs(divisor) < 1e30:
@@ -236,9 +244,12 @@ class Builder:
 
     def _step(self, step: Step) -> Variable:
         if step not in self._known:
-            self._known[step] = Variable("t", len(self._steps))
-            self._steps.append(step)
+            self._known[step] = self._record(step)
         return self._known[step]
+
+    def _record(self, step: Step) -> Variable:
+        self._steps.append(step)
+        return Variable("t", len(self._steps) - 1)
 
 
 class Guarded(Builder):

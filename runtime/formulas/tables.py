@@ -81,6 +81,19 @@ def values(
     return found
 
 
+def positive(
+    title: str, given: Any, known: Iterable[str], constants: Mapping[str, float]
+) -> dict[str, float]:
+    """A table of sizes for `known` names. Each may be a formula of `constants`."""
+    found = {}
+    for name, formula in table(title, given, known).items():
+        with located(entry(title, name)):
+            found[name] = value(formula, constants)
+            if not 1e-14 <= found[name] <= 1e14:
+                raise InputError(f"{found[name]:g} is out of range. Give a size above zero")
+    return found
+
+
 def check_distinct(kinds: Mapping[str, Iterable[str]]) -> None:
     """Refuse a name that is of two kinds, such as "a state" and "a parameter"."""
     taken = dict.fromkeys(PI, "built in")

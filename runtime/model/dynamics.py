@@ -7,10 +7,8 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas import integrators
 from qnnobs.runtime.formulas.expressions import Expression
-from qnnobs.runtime.formulas.program import Guarded, Operand, Program, Variable, variables
+from qnnobs.runtime.formulas.program import LARGEST, Guarded, Operand, Program, Variable, variables
 from qnnobs.runtime.model.model import Model
-
-LARGEST = 2.0**100  # about 1e30. No reading or state is larger, and a float has room above it
 
 
 def is_nonlinear(model: Model) -> bool:
@@ -52,6 +50,17 @@ def sensor_program(model: Model) -> Program | None:
     return None if program.is_affine() else program
 
 
+def programs(model: Model, fixed: bool) -> list[Program]:
+    """dx/dt and y, from x - x0 and u; and unless the parameters are `fixed`, from theta."""
+    assert model.equations
+    found = []
+    for trees in (model.equations.derivatives, model.equations.measurements):
+        builder = _AboutOperatingPoint()
+        x = variables("x", model.n)
+        found.append(builder.finish(builder.about_operating_point(model, trees, x, fixed)))
+    return found
+
+
 def needs_u(model: Model) -> bool:
     """Whether the outputs depend on the inputs."""
     if sensor := sensor_program(model):
@@ -74,9 +83,11 @@ def output_error(model: Model, sensor: Program | None, x: Array, u: Array, y: Ar
 
 class _AboutOperatingPoint(Guarded):
     def about_operating_point(
-        self, model: Model, trees: Sequence[Expression], x: Sequence[Operand]
+        self, model: Model, trees: Sequence[Expression], x: Sequence[Operand], fixed: bool = True
     ) -> list[Operand]:
         states = [self.apply("add", *pair) for pair in zip(x, model.x0.tolist(), strict=True)]
         signals = zip(model.states + model.inputs, states + variables("u", model.m), strict=True)
-        scope = {**model.constants, **model.parameters, **dict(signals)}
+        theta = model.parameters.values() if fixed else variables("theta", len(model.parameters))
+        scope = {**model.constants, **dict(zip(model.parameters, theta, strict=True))}
+        scope |= signals
         return [self.expression(tree, scope) for tree in trees]

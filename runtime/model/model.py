@@ -16,8 +16,8 @@ from qnnobs.runtime.formulas import integrators, tables
 from qnnobs.runtime.formulas.equations import ELSEWHERE, Equations
 from qnnobs.runtime.formulas.linear import (
     STABLE_RADIUS,
-    observability,
     observer_radius,
+    undetectable,
     zero_order_hold,
 )
 from qnnobs.runtime.formulas.tables import Formula
@@ -28,12 +28,12 @@ _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
 _MATRICES = ("A", "B", "C", "D", "y0")
 _SETTINGS = (
     *("dt", "states", "inputs", "outputs", "x0", "u0", "Q", "R", "gamma", "start"),
-    *("columns", "references", "constants", "signals", "wrap"),
+    *("columns", "references", "constants", "signals", "wrap", "noise"),
 )
 
 
 class Model:
-    """An observable model with n states, m inputs and p outputs, as matrices or as equations.
+    """A model with n states, m inputs and p outputs, as matrices or as equations.
 
         x[k+1] - x0 = A (x[k] - x0) + B (u[k] - u0)           dx/dt = derivatives(x, u)
           y[k] - y0 = C (x[k] - x0) + D (u[k] - u0)               y = measurements(x, u)
@@ -57,15 +57,16 @@ class Model:
         references: a log column or a signal for each state that was measured for training only.
         signals: an expression of a log's columns for an input, an output or a reference.
         wrap: the period of an output or a state, as a number or an expression of constants.
+        noise: the RMS error of an output or an input, where it is known. Training learns the rest.
 
     Attributes:
         equations: the parsed equations, or None for matrices.
+        continuous_form: [A, B] of dx/dt, for a linear model that was given in continuous time.
         formulas: the parsed signals, by name.
         state_periods, output_periods: (n,) and (p,), with 0 for what does not wrap.
 
     Raises:
-        InputError: a shape, name, expression or setting is wrong, or the outputs cannot reveal
-            a state.
+        InputError: a shape, name, expression or setting is wrong.
     """
 
     def __init__(
@@ -96,6 +97,7 @@ class Model:
         references: Mapping[str, Column] | None = None,
         signals: Mapping[str, Formula] | None = None,
         wrap: Mapping[str, Formula] | None = None,
+        noise: Mapping[str, Formula] | None = None,
     ) -> None:
         self.constants = tables.values("constants", constants, limits.MAX_CONSTANTS, None)
         self.dt = scalar("dt", self._worked_out("dt", dt))
@@ -108,6 +110,7 @@ class Model:
         self.derivatives = tables.table("derivatives", derivatives)
         self.measurements = tables.table("measurements", measurements)
         self.equations: Equations | None = None
+        self.continuous_form: Array | None = None
         self.integrator = None if integrator is None else integrators.checked(integrator)
 
         if self.derivatives or self.measurements:
@@ -129,7 +132,6 @@ class Model:
                 checks.point("u", u0, np.zeros(self.m)),
             )
             self.y0 = checks.point("y", y0, self.C @ self.x0 + self.D @ self.u0)
-        self._check_observable()
 
         self.Q = checks.cost("Q", Q, self.p, "outputs", definite=False)
         self.R = checks.cost("R", R, self.n, "states", definite=True)
@@ -139,6 +141,7 @@ class Model:
         self.start = None if start is None else self._stabilising(start)
         self._take_sources(columns, references, signals)
         self._take_wrap(wrap)
+        self.noise = tables.positive("noise", noise, (*self.outputs, *self.inputs), self.constants)
 
     @classmethod
     def load(cls, path: FilePath) -> "Model":
@@ -175,7 +178,10 @@ class Model:
             kept["signals"] = {k: v for k, v in self.signals.items() if k in used}
             read = self._column_names(kept["signals"])
             kept["columns"] = {k: v for k, v in self.columns.items() if k in read}
-        return Model(**(kept | changes))
+        model = Model(**(kept | changes))
+        if not (model.equations or changes.keys() & {"A", "B", "dt", "continuous"}):
+            model.continuous_form = self.continuous_form
+        return model
 
     def linearised(self) -> "Model":
         """The model as plain matrices, with the same names and settings.
@@ -188,7 +194,9 @@ class Model:
         kept = {key: getattr(self, key) for key in (*_MATRICES, *_SETTINGS)}
         if self.equations.is_linear and (rest := self.equations.equilibrium(self.x0, self.u0)):
             kept["x0"], kept["u0"], kept["y0"] = *rest, self.equations.measure(*rest)
-            return Model(**kept)
+            model = Model(**kept)
+            model.continuous_form = self.equations.rates_jacobian(*rest)
+            return model
         try:
             return Model(**kept)
         except InputError:
@@ -240,6 +248,7 @@ class Model:
         no_D = D is None or (numbers("D", D).ndim == 0 and D == 0)
         self.D = matrix("D", np.zeros((p, m)) if no_D else D, p, m, "outputs x inputs")
         if continuous:
+            self.continuous_form = np.hstack([self.A, self.B])
             self.A, self.B = zero_order_hold(self.A, self.B, self.dt)
         self.A, self.B, self.C, self.D = map(
             checks.in_range, "ABCD", (self.A, self.B, self.C, self.D)
@@ -305,19 +314,6 @@ class Model:
         read = (word for name in signals for word in self.formulas[name].sources)
         return ["time", *direct, *read]
 
-    def _check_observable(self) -> None:
-        if unseen := [repr(self.states[i]) for i in observability(self.A, self.C)[1]]:
-            what = f"the state {unseen[0]}" if len(unseen) == 1 else f"all of {', '.join(unseen)}"
-            where, check = "", "Check A and C"
-            if self.equations:
-                check = "Check the equations"
-                if not self.equations.is_linear:
-                    where, check = " at its operating point", f"{ELSEWHERE}. Or check the equations"
-            raise InputError(
-                f"the model is not observable{where}: the outputs cannot reveal {what}. "
-                f"{check}, add a sensor, or take what cannot be seen out of the model"
-            )
-
     def _stabilising(self, start: ArrayLike) -> Array:
         gain = matrix("the starting gain L", start, self.n, self.p, "states x outputs")
         if (radius := observer_radius(self.A, self.C, gain)) >= STABLE_RADIUS:
@@ -338,3 +334,14 @@ def hidden_states(model: Model) -> list[int]:
     """The states that no output measures by itself."""
     alone = model.C[np.count_nonzero(model.C, axis=1) == 1]
     return [i for i in range(model.n) if not alone[:, i].any()]
+
+
+def check_detectable(model: Model) -> None:
+    """Raise InputError for a linear model with a mode that grows, and that no output sees."""
+    if model.equations and not model.equations.is_linear:
+        return  # which may show it in motion
+    if growing := [repr(model.states[i]) for i in undetectable(model.A, model.C)]:
+        raise InputError(
+            f"the model is unstable in {', '.join(growing)}, which the outputs cannot reveal, so "
+            "no observer can follow it. Check the model, or add a sensor"
+        )

@@ -24,7 +24,7 @@ _TOP_KEYS = ("dt", "states", "inputs", "outputs")
 # Tables whose keys are the user's own names.
 _NAMED = (
     *("derivatives", "measurements", "parameters", "constants"),
-    *("columns", "references", "signals", "wrap"),
+    *("columns", "references", "signals", "wrap", "noise"),
 )
 _PLAIN_KEYS = (*_TOP_KEYS, *_NAMED)
 _FOLDER = Path(__file__).parent / "templates"

@@ -1,4 +1,4 @@
-"""Compiling `constant_gain` for one layout."""
+"""Compiling the calls of an observer, whichever kind of gain it has."""
 
 import hashlib
 import inspect
@@ -11,8 +11,10 @@ import numba
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.jit import compiled
 from qnnobs.runtime.formulas.native import generated_module
+from qnnobs.runtime.observer import constant_kernels, intrinsics
 from qnnobs.runtime.observer.memory import Layout
-from qnnobs.runtime.observer import constant_gain, intrinsics
+
+_FLAT = numba.float64[::1]
 
 
 class Kernels(NamedTuple):
@@ -25,20 +27,26 @@ class Kernels(NamedTuple):
 
 
 @cache
-def kernels(at: Layout) -> Kernels:
-    """numba takes a module's globals for constants, so each layout gets a module of its own."""
+def for_layout(at: Layout) -> Kernels:
+    """Of a constant gain. numba takes globals for constants, so each layout gets its own module."""
+    sizes = f"N, VARIABLES, SCRATCH = {at.n}, {at.variables}, {max(at.n, at.p)}"
+    return entry_points(module_of(f"{inspect.getsource(constant_kernels)}\nat = {at!r}\n{sizes}\n"))
+
+
+def module_of(source: str) -> Any:
     # The cache is found by the source, so an edit of the intrinsics must change that too.
     digest = hashlib.sha256(inspect.getsource(intrinsics).encode()).hexdigest()
-    sizes = f"N, VARIABLES, SCRATCH = {at.n}, {at.variables}, {max(at.n, at.p)}"
-    source = f"{inspect.getsource(constant_gain)}\nat = {at!r}\n{sizes}\n# {digest}\n"
-    return entry_points(generated_module(source))
+    return generated_module(f"{source}# {digest}\n")
 
 
+@cache
 def entry_points(module: Any) -> Kernels:
-    """A module's kernels, less numba's dispatch on types, which takes longer than a step does."""
-    flat = numba.float64[::1]
-    given = flat.copy(readonly=True)
-    samples: list[Any] = [compiled(getattr(module, f), nogil=False) for f in Kernels._fields[:3]]
-    step, update, predict = (kernel.compile((flat,)) for kernel in samples)
-    run = compiled(module.run).compile((flat, given, given, flat, numba.boolean, flat))
-    return Kernels(step, update, predict, run)
+    given = _FLAT.copy(readonly=True)
+    run = compiled(module.run).compile((_FLAT, given, given, _FLAT, numba.boolean, _FLAT))
+    return Kernels._make([*map(entry_point, (module.step, module.update, module.predict)), run])
+
+
+@cache
+def entry_point(function: Any) -> Any:
+    """Of a function of the memory, less numba's dispatch on types, which is as slow as a step."""
+    return compiled(function, nogil=False).compile((_FLAT,))

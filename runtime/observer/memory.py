@@ -39,6 +39,7 @@ class Layout(NamedTuple):
     gated: bool
     equations: bool
     nonlinear_sensor: bool
+    surprised: bool  # it keeps a surprise
 
     # The variables, which the kernels call v.
     u: int
@@ -52,6 +53,7 @@ class Layout(NamedTuple):
     seen: int  # 1 for each output that has such a reading
     reach: int  # how far the gate stands open
     streak: int  # rejections in a row
+    surprise: int  # less one, so that zero is a fresh start
     rejected: int
     variables: int
 
@@ -70,6 +72,7 @@ class Layout(NamedTuple):
     state_periods: int
     thresholds: int
     gate: int  # its patience, opening and closing rate
+    innovations: int  # one over each output's usual e^2
     routines: int  # for the step, then the sensor: its address, and where its numbers begin
 
 
@@ -81,13 +84,17 @@ def new_memory(policy: Policy) -> tuple[Layout, Array]:
     programs = [dynamics.advance_program(model)] if model.equations else []
     routines = [_routine(program) for program in (*programs, sensor) if program]
 
-    variables = (m, p, n, n, n, L * n, L * p, p, p, *[p if gate else 0] * 3)
+    gated = p if gate else 0
+    innovations = policy.error_bars and policy.error_bars.innovations
+    surprised = innovations is not None
+    variables = (m, p, n, n, n, L * n, L * p, p, p, gated, gated, 1, gated)
     constants = [
         *(model.u0, model.y0, model.x0, model.A.T, model.B.T, model.C, model.D),
         *(policy.K.T, policy.M.T),
         *(dynamics.error_limits(model), model.output_periods, model.state_periods),
         gate.threshold if gate else [],
         [gate.patience, OPENING, closing_rate(policy.spectral_radius)] if gate else [],
+        [] if innovations is None else innovations**-2,
     ]
     places = list(accumulate(map(np.size, constants), initial=0))
     starts = accumulate((len(numbers) for _, numbers in routines), initial=places[-1] + 4)
@@ -100,7 +107,7 @@ def new_memory(policy: Policy) -> tuple[Layout, Array]:
         int(c.argmax()) if np.count_nonzero(c) == 1 == c.max() and not d.any() else -1
         for c, d in zip(model.C, model.D, strict=True)
     )
-    features = (dynamics.needs_u(model), model.wrap, gate, model.equations, sensor)
+    features = (dynamics.needs_u(model), model.wrap, gate, model.equations, sensor, surprised)
     fields = (n, m, p, L, direct, *map(bool, features), *accumulate(variables, initial=0), *places)
     return Layout._make(fields), np.concatenate([np.ravel(part) for part in parts])
 

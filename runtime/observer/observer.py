@@ -1,17 +1,20 @@
 """The observer that runs a policy, a sample or a log at a time."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnnobs.runtime.common.arrays import Array, Mask, finite, series, vector
+from qnnobs.runtime.common.arrays import Array, Mask, finite, scalar, series, vector
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.jit import require_compiler
+from qnnobs.runtime.model.dynamics import needs_u
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.runtime.observer.kernels import kernels
-from qnnobs.runtime.observer.memory import new_memory
+from qnnobs.runtime.observer.constant_gain import ConstantGain
+from qnnobs.runtime.observer.varying_gain import VaryingGain
 from qnnobs.runtime.policy import prior
+from qnnobs.runtime.policy.ekf_calls import MOST_SAMPLES, takes_uneven_steps
 from qnnobs.runtime.policy.policy import Policy
 
 _BAD_INPUT = "u holds NaN or infinity. Only outputs may be missing: repeat the last known input"
@@ -29,6 +32,8 @@ class Observer:
 
     With equations, e[k] = y[k] - h(x[k], u[k]), M is K, and x[k+1] = F(x[k|k], u[k]).
 
+    With a varying gain, the correction is instead that of an extended Kalman filter.
+
     An output that is NaN, infinite, over 1e30 or rejected by the gate is missing, and its error
     counts as zero. With every output missing nothing is corrected, so the estimate coasts on the
     model. An estimate that overflows, or has no value, starts again from the operating point.
@@ -37,7 +42,7 @@ class Observer:
     """
 
     __slots__ = (
-        *("_at", "_memory", "_predict", "_run", "_search", "_step", "_update"),
+        *("_gain", "_memory", "_needs_u", "_predict", "_run", "_search", "_step", "_update"),
         *("_u", "_x", "_x_now", "_y", "policy"),
     )
 
@@ -45,12 +50,13 @@ class Observer:
         if not isinstance(policy, Policy):
             raise InputError("Observer takes a Policy. For a file, pass Policy.load(path)")
         require_compiler()
-        self.policy = policy
-        at, memory = self._at, self._memory = new_memory(policy)
-        self._step, self._update, self._predict, self._run = kernels(at)
-        self._u: Any = memory[at.u : at.y].data
-        self._y: Any = memory[at.y : at.x_now].data
-        self._x_now, self._x = memory[at.x_now : at.x_next], memory[at.x_next : at.x]
+        self.policy, self._needs_u = policy, needs_u(policy.model)
+        gain = self._gain = VaryingGain(policy) if policy.variances else ConstantGain(policy)
+        self._memory = gain.memory
+        self._step, self._update, self._predict, self._run = gain.kernels
+        self._u: Any = gain.slots["u"].data
+        self._y: Any = gain.slots["y"].data
+        self._x_now, self._x = gain.slots["x_now"], gain.slots["x_next"]
         self._search = prior.search_for(policy.model, policy.prior)
         self.reset()
 
@@ -65,17 +71,34 @@ class Observer:
 
         A sample is counted when `predict` or `step` ends it.
         """
-        at = self._at
-        counts = self._memory[at.rejected : at.variables] if at.gated else np.zeros(at.p)
-        return counts.astype(np.int64)
+        return self._gain.slots["rejected"].astype(np.int64)
+
+    @property
+    def deviation(self) -> Array:
+        """The standard deviation (n,) of the estimate last returned.
+
+        A varying gain's follows its covariance. A constant gain's is the figure from training.
+        For a state that had a reference there, it is scaled so that 95 % of errors lay within two.
+        For any other it is the filter's own opinion, and may be far too small.
+        Raises InputError for a constant gain that has no such figure.
+        """
+        return self._gain.deviation()
+
+    @property
+    def surprise(self) -> float:
+        """A running mean of e^2 over its variance, with pole 0.95 and each term capped at 100.
+
+        It was near 1 in training. Far above that, the estimate is lost or a sensor is wrong. With
+        a constant gain, a sample counts once it has ended. Raises InputError as `deviation` does.
+        """
+        return self._gain.surprise()
 
     def reset(self, x: ArrayLike | None = None) -> None:
         """Forget the past, and start from x (n,) or else the operating point."""
-        model, at = self.policy.model, self._at
-        self._x[:] = model.x0 if x is None else finite("x", vector("x", x, model.n))
-        self._memory[at.x : at.variables] = 0
-        self._memory[at.x : at.w] = shortest(self._x - model.x0, model.state_periods)
-        np.add(self._memory[at.x : at.w], model.x0, out=self._x, where=model.state_periods > 0)
+        model = self.policy.model
+        start = model.x0 if x is None else finite("x", vector("x", x, model.n))
+        self._gain.forget()[:] = relative = shortest(start - model.x0, model.state_periods)
+        self._x[:] = np.where(model.state_periods > 0, relative + model.x0, start)
 
     def start(self, y: ArrayLike, u: ArrayLike | None = None) -> None:
         """Forget the past, and start from the likeliest state for a first sample y (p,).
@@ -84,7 +107,7 @@ class Observer:
         point. The sample is not used up: pass it to `update` or `step` next. u (m,) is needed
         where the outputs depend on it. Raises InputError as `update` does.
         """
-        model, needs_u = self.policy.model, self._at.needs_u
+        model, needs_u = self.policy.model, self._needs_u
         if u is None and needs_u:
             raise InputError(_NEEDS_U)
         inputs = model.u0 if u is None else vector("u", u, model.m)
@@ -102,29 +125,33 @@ class Observer:
         """
         if u is not None:
             _fill(self._u, "u", u)
-        elif self._at.needs_u:
+        elif self._needs_u:
             raise InputError(_NEEDS_U)
         _fill(self._y, "y", y)
         if not self._update(self._memory):
             raise InputError(_BAD_INPUT)
         return self._x_now.copy()
 
-    def predict(self, u: ArrayLike | None = None) -> Array:
+    def predict(self, u: ArrayLike | None = None, dt: float | None = None) -> Array:
         """Take u[k] (m,), and return x[k+1] (n,) as a new array. With no update before, it coasts.
 
-        Raises InputError as `step` does.
+        `dt` is as for `step`, and so are the errors.
         """
         _fill(self._u, "u", u)
+        if dt is not None:
+            return self._over(dt, None)
         if self._predict(self._memory):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
-    def step(self, u: ArrayLike | None, y: ArrayLike) -> Array:
+    def step(self, u: ArrayLike | None, y: ArrayLike, dt: float | None = None) -> Array:
         """Take u[k] (m,) and y[k] (p,), and return x[k+1] (n,) as a new array.
 
         It equals `update` then `predict`, and takes the place of any update made before it.
-        A single signal may be a float, and u is None without inputs. Raises InputError, with the
-        state unchanged, for a wrong size or an input that is not finite.
+        A single signal may be a float, and u is None without inputs. `dt` is the seconds until
+        the next sample, where that is not the model's. It needs a varying gain, and a model in
+        continuous time. Raises InputError, with the state unchanged, for a wrong size, an input
+        that is not finite, or a `dt` that cannot be taken.
         """
         try:
             if filled := type(u) is type(y) is np.ndarray:  # as `_fill` would, less its two calls
@@ -134,6 +161,8 @@ class Observer:
         if not filled:
             _fill(self._u, "u", u)
             _fill(self._y, "y", y)
+        if dt is not None:
+            return self._over(dt, self._gain.slots["y"])
         if self._step(self._memory):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
@@ -146,18 +175,35 @@ class Observer:
         """
         return self._replay(*_checked(self.policy, us, ys), bool(current), np.empty(0))
 
+    def _over(self, dt: float, y: Array | None) -> Array:
+        """An uneven step from the inputs in the memory; with `y`, in place of any update."""
+        gain, most = self._gain, MOST_SAMPLES * self.policy.model.dt
+        if not isinstance(gain, VaryingGain):
+            raise InputError("dt needs a varying gain. Train with --gain varying")
+        if not takes_uneven_steps(self.policy.model):
+            raise InputError("dt needs a model in continuous time: [continuous], or equations")
+        if not 0 <= (seconds := dt if type(dt) is float else scalar("dt", dt)) <= most:
+            raise InputError(f"dt is {dt}. Give 0 to {most:g} s; after a longer gap, call start")
+        if not all(map(math.isfinite, self._u)):
+            raise InputError(_BAD_INPUT)
+        if y is not None:
+            gain.slots["readings"][:] = y
+            self._update(self._memory)
+        gain.predict_by(seconds)
+        return self._x.copy()
+
     def _replay(self, us: Array, ys: Array, current: bool, counts: Array) -> Array:
-        xs = np.empty((len(ys), self._at.n))
+        xs = np.empty((len(ys), len(self._x)))
         self._run(self._memory, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
         return xs
 
     def __getstate__(self) -> tuple[Policy, Array]:
-        return self.policy, self._memory[: self._at.variables]
+        return self.policy, self._memory[: self._gain.variables]
 
     def __setstate__(self, saved: tuple[Policy, Array]) -> None:
         # A plain copy would cut the views loose from the memory, and keep addresses of code.
         Observer.__init__(self, saved[0])
-        self._memory[: self._at.variables] = saved[1]
+        self._memory[: self._gain.variables] = saved[1]
 
 
 def rejections(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> Mask:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -15,11 +16,13 @@ from qnnobs.runtime.common.files import FilePath, read_text, write_text
 from qnnobs.runtime.common.limits import MAX_POLICY_BYTES, check_window
 from qnnobs.runtime.formulas.linear import STABLE_RADIUS, current_gains, observer_radius, window_of
 from qnnobs.runtime.model.dynamics import is_nonlinear
-from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.model import Model, check_detectable
+from qnnobs.runtime.policy.error_bars import ErrorBars, checked_error_bars
 from qnnobs.runtime.policy.gate import Gate, checked_gate
 from qnnobs.runtime.policy.prior import Prior, checked_prior
+from qnnobs.runtime.policy.variances import Variances, checked_variances
 
-FORMAT = 2  # the newest. A policy is written in the oldest format that holds it
+FORMAT = 3  # the newest. A policy is written in the oldest format that holds it
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
 _TABLES = ("constants", "signals", "wrap")
 _RETRAIN = "Restore the file from a copy, or train again"
@@ -35,6 +38,9 @@ class Policy:
     With matrices, x[k+1] = A x[k] + B u[k] + w[k]. With equations, M is K and x[k+1] follows from
     x[k|k]; they must be stable at the operating point. Linear equations become matrices.
 
+    With `variances` the gain varies instead, as an extended Kalman filter's does. K may then be
+    None, or a constant gain to fall back on.
+
     Args:
         model: the model that the observer runs.
         K: (n, (L - 1) n + L p). Its width sets the window L; a Luenberger gain is L = 1.
@@ -43,9 +49,12 @@ class Policy:
         M: of K's shape, with K = A M. By default it is worked out from K. Not for equations.
         prior: the states seen in training, from which `Observer.start` picks the likeliest.
         gate: takes an implausible reading for a missing one.
+        variances: (states, inputs, outputs, initial), each a vector, for a varying gain.
+        error_bars: what training measured of the estimates' errors.
 
     Attributes:
-        window, spectral_radius: L, and the magnitude of the observer's slowest pole.
+        gain: "constant" or "varying".
+        window, spectral_radius: L, and the magnitude of K's slowest pole. Without K, 1 and NaN.
 
     Raises:
         InputError: a shape is wrong, an entry is not finite, or the observer is unstable.
@@ -54,28 +63,43 @@ class Policy:
     def __init__(
         self,
         model: Model,
-        K: ArrayLike,
+        K: ArrayLike | None,
         H: ArrayLike | None = None,
         training: Mapping[str, Any] | None = None,
         *,
         M: ArrayLike | None = None,
         prior: Prior | None = None,
         gate: Gate | None = None,
+        variances: Variances | None = None,
+        error_bars: ErrorBars | None = None,
     ) -> None:
         n, p = model.n, model.p
-        gains = numbers("K", K)
-        nonlinear = is_nonlinear(model)
-        self.model = model = model if nonlinear else model.linearised()
+        self.model = model if is_nonlinear(model) else model.linearised()
+        self.training = dict(training or {})
+        self.prior = None if prior is None else checked_prior(prior, n, p)
+        self.gate = None if gate is None else checked_gate(gate, p)
+        self.variances = variances and checked_variances(variances, n, model.m, p)
+        self.error_bars = None if error_bars is None else checked_error_bars(error_bars, n, p)
+        self.gain = "varying" if self.variances else "constant"
+        if self.variances:
+            check_detectable(self.model)
+        self.K: Array | Any = None  # an array, unless the gain varies
+        self.H: Array | None = None
+        self._given_M: Array | None = None
+        self.window, self.spectral_radius = 1, math.nan
+        if K is not None or not self.variances:
+            self._take_gains(numbers("K", K), H, M)
+
+    def _take_gains(self, gains: Array, H: ArrayLike | None, M: ArrayLike | None) -> None:
+        model, nonlinear = self.model, self.model.equations is not None
+        n, p = model.n, model.p
         self.window = check_window(max(window_of(gains, p), 1) if gains.ndim == 2 else 1, n, p)
         size = self.window * (n + p)
         self.K = matrix("K", gains, n, size - n, f"for window {self.window}")
         self.H = None if H is None else matrix("H", H, size, size, f"for window {self.window}")
-        self.training = dict(training or {})
         if nonlinear and M is not None:
             raise InputError("with equations, K itself gives the current estimate. Leave M out")
         self._given_M = None if M is None else _checked_current(M, model.A, self.K)
-        self.prior = None if prior is None else checked_prior(prior, n, p)
-        self.gate = None if gate is None else checked_gate(gate, p)
         self.spectral_radius = observer_radius(model.A, model.C, self.K, current=nonlinear)
         if self.spectral_radius >= STABLE_RADIUS:
             raise InputError(
@@ -87,7 +111,7 @@ class Policy:
     @cached_property
     def M(self) -> Array:
         """The gains of the current estimate."""
-        if self.model.equations:
+        if self.model.equations or self.K is None:
             return self.K
         if self._given_M is not None:
             return self._given_M
@@ -107,7 +131,7 @@ class Policy:
         """Write compact JSON, whole or not at all. Raises RunError if the disk refuses."""
         model, newer = self.model, self._format_2_keys()
         document = {
-            "format": 2 if newer else 1,
+            "format": 3 if self.variances else 2 if newer else 1,
             "window": self.window,
             "dt": model.dt,
             "states": model.states,
@@ -121,6 +145,8 @@ class Policy:
             "references": model.references,
             **self._extras(),
             **newer,
+            **self._format_3_keys(),
+            **({"error_bars": self.error_bars._asdict()} if self.error_bars else {}),
             "training": self.training,
         }
         write_text(path, _compact(document) + "\n")
@@ -132,7 +158,7 @@ class Policy:
         # The slopes of equations are worked out afresh, and their last digits vary by machine.
         formulas = [m.constants, *(getattr(m, key) for key in _EQUATIONS), m.x0, m.u0]
         rig = formulas if m.equations else [m.A, m.B, m.C, m.D, m.x0, m.u0, m.y0]
-        used = [m.dt, *rig, self.K, *self._extras().items()]
+        used = [m.dt, *rig, self.K, *self._extras().items(), *self._format_3_keys().items()]
         if m.wrap or self.gate:
             used += [m.state_periods, m.output_periods, self.gate]
         return hashlib.sha256(_compact(used).encode()).hexdigest()[:16]
@@ -148,13 +174,34 @@ class Policy:
     def _format_2_keys(self) -> dict[str, Any]:
         """Nothing, if a reader of format 1 would run this policy rightly."""
         m = self.model
-        if not (m.equations or m.signals or m.wrap or self.gate):
+        if not (m.equations or m.signals or m.wrap or self.gate or self.variances):
             return {}
         return {
             "equations": {key: getattr(m, key) for key in _EQUATIONS} if m.equations else None,
             **{key: getattr(m, key) for key in _TABLES},
             "gate": self.gate and self.gate._asdict(),
         }
+
+    def _format_3_keys(self) -> dict[str, Any]:
+        if not self.variances:
+            return {}
+        return {"variances": self.variances._asdict(), "continuous": self.model.continuous_form}
+
+
+def prior_in_loop(policy: Policy) -> Prior | None:
+    """A linear constant gain starts from the nearest state, so that recordings replay exactly."""
+    return policy.prior if policy.model.equations or policy.variances else None
+
+
+def with_constant_gain(policy: Policy) -> Policy:
+    """The policy that its gains K make. Raises InputError if it has none."""
+    if policy.K is None:
+        raise InputError(
+            "training found no constant gain that follows this rig, so the policy has only a "
+            "varying one. Export it in float or double, without --gain constant"
+        )
+    kept = {key: getattr(policy, key) for key in ("prior", "gate", "error_bars")}
+    return Policy(policy.model, policy.K, policy.H, policy.training, M=policy._given_M, **kept)
 
 
 def _checked_current(given: ArrayLike, A: Array, K: Array) -> Array:
@@ -203,14 +250,20 @@ def _from_document(document: dict[str, Any]) -> Policy:
     arguments |= {key: document[key] for key in plain}
     if empty := [key for key, value in arguments.items() if value is None]:
         raise InputError(f"{empty[0]!r} is null. {_RETRAIN}")
+    model, varying = Model(**arguments), document["format"] >= 3
+    if varying and document["continuous"] is not None:
+        size = model.n, model.n + model.m
+        model.continuous_form = matrix("continuous", document["continuous"], *size, "[A, B]")
     policy = Policy(
-        Model(**arguments),
+        model,
         document["K"],
         document["H"],
         _object(document, "training"),
         M=document.get("M"),
         prior=None if document.get("prior") is None else _record(Prior, document, "prior"),
         gate=_record(Gate, document, "gate") if newer and document["gate"] is not None else None,
+        variances=_record(Variances, document, "variances") if varying else None,
+        error_bars=_record(ErrorBars, document, "error_bars") if "error_bars" in document else None,
     )
     if document["window"] != policy.window:
         stated = f"{document['window']!r:.20}"

@@ -7,8 +7,8 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array, finite, matrix, vector
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.derivatives import jacobian_program
-from qnnobs.runtime.formulas.program import Program
-from qnnobs.runtime.model.dynamics import LARGEST, error_limits, output_error, sensor_program
+from qnnobs.runtime.formulas.program import LARGEST, Program
+from qnnobs.runtime.model.dynamics import error_limits, output_error, sensor_program
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
 

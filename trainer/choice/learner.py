@@ -32,7 +32,7 @@ class Learner:
     def __init__(self, starting_point: StartingPoint, options: Options, progress: Progress) -> None:
         self.starting_point, self.options, self._progress = starting_point, options, progress
         self._problem = starting_point.problem
-        self._window = options.window_for(starting_point.initial.model, self._problem.data)
+        self._window = options.window_for(starting_point.model, self._problem.data)
         self.evaluate, self.ideal = (
             Evaluator(options.fit),
             _closed_form(starting_point, self._window),
@@ -55,10 +55,26 @@ class Learner:
         else:
             self._refined()
 
+    @property
+    def delivered(self) -> Candidate:
+        *_, last = self.stages.values()
+        return last
+
+    @property
+    def refitted(self) -> bool:
+        """Whether the delivered observer has other matrices than the model's."""
+        return bool(self.starting_point.adjustable and len(self.delivered.dynamics.theta))
+
+    @property
+    def unchanged(self) -> bool:
+        start, best = self._problem.start, self.delivered
+        return best.dynamics is start.dynamics and np.array_equal(
+            best.K, start.widened(best.window).K
+        )
+
     def cautions(self) -> list[str]:
         """The warnings so far, and one if the last stage's policy copes badly with lost samples."""
-        *_, delivered = self.stages.values()
-        if (ratio := self._selector.fragility(delivered)) < 1.5:
+        if (ratio := self._selector.fragility(self.delivered)) < 1.5:
             return self._warnings
         return [
             *self._warnings,
@@ -126,7 +142,7 @@ class Learner:
     def _note(self, scored: Scored, most: int) -> None:
         losses = self.history.setdefault("qnn", [])
         losses.append(self._relative(scored))
-        self._progress("Policy iteration", 0.4 + 0.3 * len(losses) / most)
+        self._progress("Policy iteration", 0.5 + 0.2 * len(losses) / most)
 
     def _relative(self, scored: Scored) -> float:
         """The held-out loss as a ratio of RMS errors to the starting gain's."""
@@ -139,8 +155,8 @@ class Learner:
 
 def _closed_form(starting_point: StartingPoint, window: int) -> ClosedForm | None:
     """The paper's baseline, unless the model is beyond it."""
-    model = starting_point.initial.model
-    if starting_point.kalman.dynamics.equations:
+    model = starting_point.model
+    if starting_point.problem.start.dynamics.equations:
         return None
     needed = observability(model.A, model.C)[0]
     try:

@@ -12,10 +12,11 @@ from qnnobs.runtime.common.text import suggestion
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.iteration.closed_form import check_reveals_state
 from qnnobs.trainer.iteration.window import default_window
-from qnnobs.trainer.loss.terms import HORIZON
+from qnnobs.trainer.loss.terms import useful_horizon
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay.dataset import Dataset
 
+GAINS = ("auto", "constant", "varying")
 METHODS = ("plain", "guarded", "refined")
 
 
@@ -29,10 +30,16 @@ class Options:
     max_rows: int
     horizon: int | None
     gate: bool | None  # None for a gate only if the logs have false readings
+    gain: str
+    constant_by: str  # what the user gave that holds the gain constant, if anything
 
     @property
-    def near_horizon(self) -> int:
-        return self.horizon or HORIZON
+    def to_vary(self) -> str:
+        """How to lift what holds the gain constant."""
+        return f"Leave out {self.constant_by}, so that the gain may vary"
+
+    def horizon_for(self, model: Model) -> int:
+        return self.horizon or useful_horizon(model)
 
     def window_for(self, model: Model, data: Dataset) -> int:
         """The given window or the default. Raises InputError if it is too short for the method."""
@@ -53,6 +60,7 @@ def checked_options(
     max_rows: int,
     horizon: int | None,
     gate: bool | None,
+    gain: str,
 ) -> Options:
     """Raises InputError for an option that `train` cannot use with this model."""
     if not isinstance(model, Model):
@@ -69,9 +77,15 @@ def checked_options(
         )
     if gate not in (None, True, False):
         raise InputError(f"gate must be True, False or None, not {gate!r:.40}")
-    return Options(
-        method, window, fit, _deviations(probing, model.n), seed, max_rows, horizon, gate
-    )
+    if gain not in GAINS:
+        raise InputError(f"unknown gain {gain!r}. {suggestion(str(gain), GAINS)}")
+    own_cost = model.Q is not None or model.R is not None
+    papers = [f"--method {method}"] * (method != "refined") + ["Q and R"] * own_cost
+    if papers and gain == "varying":
+        raise InputError(f"a varying gain does not go with {' or '.join(papers)}. Leave out either")
+    constant_by = " and ".join(["--gain constant"] * (gain == "constant") + papers)
+    probed, gain = _deviations(probing, model.n), "constant" if constant_by else gain
+    return Options(method, window, fit, probed, seed, max_rows, horizon, gate, gain, constant_by)
 
 
 def _deviations(probing: ArrayLike | None, n: int) -> Array | None:

@@ -19,7 +19,7 @@ class Selector:
 
     def __init__(self, starting_point: StartingPoint) -> None:
         problem = self._problem = starting_point.problem
-        self._centre = starting_point.initial.model.x0
+        self._centre = starting_point.model.x0
         scores = map(problem.score, (problem.start, starting_point.to_beat))
         self.start = min(scores, key=_expected)._replace(candidate=problem.start)
         # A user's own cost is followed further, to gains that need a better link.

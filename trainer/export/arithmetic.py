@@ -13,8 +13,9 @@ from qnnobs.runtime.formulas.program import Operand, Program, Variable
 
 USE_DOUBLE = "Export with --type double"
 # The header defines these itself. Any other function comes from math.h.
-OWN_FUNCTIONS = frozenset(("sin", "cos", "tan", "abs", "sign", "min", "max"))
+OWN_FUNCTIONS = frozenset(("sin", "cos", "tan", "abs", "sign", "min", "max", "nearest", "finite"))
 OPERATORS = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"}
+OPERATORS |= {"copy": "{}", "increment": "{} + 1"}
 # Fitted for the least largest error, which is 1.3e-7.
 _FLOAT_SINE = (-2.05490538e-8, 2.70511797e-6, -1.98144346e-4, 8.33268472e-3, -0.16666612)
 _TAU_ROUNDING = 2.4492935982947064e-16  # 2 pi, less math.tau
@@ -70,18 +71,19 @@ class Arithmetic:
 
     def program(self, program: Program) -> tuple[Sequence[str], Sequence[str]]:
         """One pass, which reads x[] and u[]: its statements, and then its results."""
-        statements = []
-        for i, (operation, operands) in enumerate(program.steps):
-            given = list(map(self._operand, operands))
-            if operation in OPERATORS:
-                value = OPERATORS[operation].format(*given)
-            else:
-                self.functions.add(operation)
-                own = operation in OWN_FUNCTIONS
-                name = f"{self._prefix}_{operation}_" if own else operation + self._suffix
-                value = f"{name}({', '.join(given)})"
-            statements.append(f"const {self._prefix}_real t{i} = {value};")
-        return statements, list(map(self._operand, program.results))
+        statements = [
+            f"const {self._prefix}_real t{i} = {self.applied(name, map(self.operand, operands))};"
+            for i, (name, operands) in enumerate(program.steps)
+        ]
+        return statements, list(map(self.operand, program.results))
+
+    def applied(self, operation: str, operands: Iterable[str]) -> str:
+        if operation in OPERATORS:
+            return OPERATORS[operation].format(*operands)
+        self.functions.add(operation)
+        own = operation in OWN_FUNCTIONS
+        name = f"{self._prefix}_{operation}_" if own else operation + self._suffix
+        return f"{name}({', '.join(operands)})"
 
     def sine_series(self) -> list[str]:
         """P, highest power first, in sin r = r + r^3 P(r^2) for |r| up to pi."""
@@ -93,7 +95,7 @@ class Arithmetic:
         first = 6.28125 if self._suffix else math.floor(math.tau * 2**23) / 2**23
         return [self.literal(first), self.literal(math.tau - first + _TAU_ROUNDING)]
 
-    def _operand(self, operand: Operand) -> str:
+    def operand(self, operand: Operand) -> str:
         if isinstance(operand, Variable):
             array, place = operand
             return f"t{place}" if array == "t" else f"{array}[{place}]"

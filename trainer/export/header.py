@@ -7,19 +7,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.templating import render
 from qnnobs.runtime.formulas.linear import window_of
-from qnnobs.runtime.formulas.program import Program
+from qnnobs.runtime.formulas.program import LARGEST, Program
 from qnnobs.runtime.model import dynamics
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import prior
+from qnnobs.runtime.policy.error_bars import UNCALIBRATED
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
-from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.policy import Policy, with_constant_gain
 from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
-from qnnobs.trainer.export.opening import TEMPLATES, opening
+from qnnobs.trainer.export.opening import TEMPLATES, harmless, opening
 from qnnobs.trainer.export.precision import check_float
+from qnnobs.trainer.export.varying import varying_parts
 from qnnobs.trainer.replay.gains import trimmed
+from qnnobs.trainer.review import provenance
 
 if TYPE_CHECKING:
     from qnnobs.trainer.export.fixed.choice import Choice
@@ -36,6 +39,7 @@ def c_header(
     type: str = "float",
     prefix: str = "obs",
     ranges: Mapping[str, float] | None = None,
+    gain: str | None = None,
 ) -> str:
     """The text of a C99 and C++11 header that computes what Observer does.
 
@@ -44,17 +48,25 @@ def c_header(
         prefix: begins every name, as in obs_state, obs_reset and obs_step.
         ranges: for fixed point, the largest size of inputs, outputs or states, by name. The
             others' come from the training record.
+        gain: "constant" exports the constant gain that a varying policy keeps, as fixed point
+            always does. A warning says what that costs in accuracy.
 
     Raises:
         InputError: the prefix is no C name, or rounding to float would make the observer unstable
             or let it drift by over 1 %, or a signal lies too far from zero for a float. Lesser
             losses are warned of. In fixed point: the policy has equations, a range is wrong or
-            lacking, or no width is stable and fine enough.
+            lacking, or no width is stable and fine enough. The policy has no gain of that kind.
     """
-    return exported(policy, type, prefix, ranges).text
+    return exported(policy, type, prefix, ranges, gain).text
 
 
-def exported(policy: Policy, type: str, prefix: str, ranges: Mapping[str, float] | None) -> Export:
+def exported(
+    policy: Policy,
+    type: str,
+    prefix: str,
+    ranges: Mapping[str, float] | None,
+    gain: str | None = None,
+) -> Export:
     """`c_header`, with the words that were chosen for it."""
     if type not in ("float", "double", "fixed"):
         raise InputError(f"unknown type {type!r}. Use float, double or fixed")
@@ -65,6 +77,7 @@ def exported(policy: Policy, type: str, prefix: str, ranges: Mapping[str, float]
             f"the prefix {prefix!r} is not a C name. Use up to 40 letters, digits and single "
             "underscores, beginning with a letter"
         )
+    policy = as_exported(policy, type, gain)
     if type == "fixed":  # slow to import
         from qnnobs.trainer.export.fixed.c_source import fixed_header
         from qnnobs.trainer.export.fixed.choice import choose
@@ -76,6 +89,23 @@ def exported(policy: Policy, type: str, prefix: str, ranges: Mapping[str, float]
     return Export(_floating_header(policy, type, prefix), None)
 
 
+def as_exported(policy: Policy, type: str, gain: str | None) -> Policy:
+    """The policy with the kind of gain that a header of this type will have."""
+    if gain not in (None, "auto", "constant", "varying"):
+        raise InputError(f"unknown gain {gain!r}. Use constant or varying")
+    if gain == "varying" and type == "fixed":
+        raise InputError("fixed point takes only a constant gain. Leave out --gain, or use float")
+    if gain == "varying" and not policy.variances:
+        raise InputError("this policy has only a constant gain. Train with --gain varying")
+    if not (policy.variances and (gain == "constant" or type == "fixed")):
+        return policy
+    constant, trained = with_constant_gain(policy), provenance.read(policy)
+    compared = trained and trained.decision and trained.decision.comparison
+    cost = f" In training, {compared}" if compared else ""
+    warn(f"this exports the policy's constant gain, and not its varying one.{cost}".rstrip("."))
+    return constant
+
+
 def _floating_header(policy: Policy, type: str, prefix: str) -> str:
     model, code = policy.model, Arithmetic(type, prefix)
     search = prior.search_for(model, policy.prior)
@@ -85,27 +115,48 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
         "type": type,
         "hash": policy.hash,
         "code": code,
+        "policy": policy,
         "model": model,
+        "varying": policy.variances is not None,
+        "infinity": np.inf,
         **_errors(policy, search.sensor, code),
-        **_corrections(policy, code),
-        **_prediction(model, code),
         **_start(model, search, code),
-        "gate": _gate(policy, code),
+        **_error_bars(policy),
     }
+    templates = {name: name for name in ("errors", "start", "calls", "numbers")}
+    templates["fields"] = f"{policy.gain}-fields"
+    if policy.variances:
+        values |= varying_parts(policy, code, prefix) | {"gate": policy.gate, "window": 1}
+    else:
+        values |= _corrections(policy, code) | _prediction(model, code)
+        values["gate"], templates["recursion"] = _gate(policy, code), "recursion"
     values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is printed
     values["opening"] = opening(policy, prefix, values["window"])
-    for part in ("numbers", "recursion", "start"):
-        values[part] = render(TEMPLATES / f"{part}.h.jinja", **values).strip()
+    for part, template in templates.items():
+        values[part] = render(TEMPLATES / f"{template}.h.jinja", **values).strip()
     return render(TEMPLATES / "observer.h.jinja", **values)
+
+
+def _error_bars(policy: Policy) -> dict[str, Any]:
+    bars, states = policy.error_bars, policy.model.states
+    unchecked = [
+        harmless(name) for i, name in enumerate(states) if not (bars and bars.calibrated[i])
+    ]
+    trust = [f"For {', '.join(unchecked)} it is {UNCALIBRATED}."] * bool(unchecked)
+    if not bars or bars.constant is None or bars.predicted is None:
+        return {"trust": trust, "figures": None}
+    return {"trust": trust, "figures": [*zip(bars.constant, bars.predicted, strict=True)]}
 
 
 def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[str, Any]:
     model = policy.model
     limits = dynamics.error_limits(model, code.digits)
-    if code.digits < 53:  # leave a float room for what the gains make of an error
+    if (
+        code.digits < 53 and not policy.variances
+    ):  # leave a float room for what the gains make of an error
         on_errors = np.vstack([policy.K, policy.M])[:, -policy.window * model.p :]
         gains = np.abs(on_errors).reshape(-1, model.p).max(axis=0, initial=1)
-        limits = np.minimum(limits, dynamics.LARGEST / 2 ** np.floor(np.log2(gains)))
+        limits = np.minimum(limits, LARGEST / 2 ** np.floor(np.log2(gains)))
     statements, outputs = code.program(sensor) if sensor else ([], [])
     errors = [f"y[{i}] - {output}" for i, output in enumerate(outputs)] or [
         code.sum([(1, f"y[{i}]"), (-model.y0[i], ""), *_product(model, -D, -C, code)])
@@ -113,7 +164,7 @@ def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[st
     ]
     return {
         "sensor": statements,
-        "errors": errors,
+        "output_errors": errors,
         "limits": limits,
         "needs_u": dynamics.needs_u(model),
     }
@@ -168,7 +219,7 @@ def _start(model: Model, search: prior.Search, code: Arithmetic) -> dict[str, An
         "search": search,
         "tries": prior.TRIES,
         "slack": prior.SLACK,
-        "largest": dynamics.LARGEST,
+        "largest": LARGEST,
         "likely_states": [
             code.sum([(offset, ""), *zip(row, a, strict=True)])
             for offset, row in zip(search.mean - model.x0, search.root, strict=True)
@@ -182,7 +233,7 @@ def _gate(policy: Policy, code: Arithmetic) -> dict[str, Any] | None:
     if policy.gate is None:
         return None
     return {
-        "thresholds": list(map(code.literal, np.minimum(policy.gate.threshold, dynamics.LARGEST))),
+        "thresholds": list(map(code.literal, np.minimum(policy.gate.threshold, LARGEST))),
         "patience": policy.gate.patience,
         "opening": code.literal(OPENING),
         "closing": code.literal(closing_rate(policy.spectral_radius)),

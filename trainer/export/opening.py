@@ -15,6 +15,7 @@ TEMPLATES = Path(__file__).parent / "templates"
 def opening(policy: Policy, prefix: str, window: int) -> str:
     """The comment's first part. It is left open."""
     values = {"obs": prefix, "hash": policy.hash, "model": policy.model, "window": window}
+    values["varying"] = policy.variances is not None
     return render(TEMPLATES / "opening.h.jinja", **values, **_description(policy.model)).strip()
 
 
@@ -35,13 +36,13 @@ def _description(model: Model) -> dict[str, Any]:
     }
     return {
         "names": {
-            letter: [_harmless(name) for name in names]
+            letter: [harmless(name) for name in names]
             for letter, names in zip(
                 "uyx", (model.inputs, model.outputs, model.states), strict=True
             )
         },
         "tables": {
-            title: [_harmless(f"{name} = {_spaced(value)}") for name, value in table.items()]
+            title: [harmless(f"{name} = {_spaced(value)}") for name, value in table.items()]
             for title, table in tables.items()
             if table
         },
@@ -53,7 +54,7 @@ def _spaced(formula: object) -> str:
     return " ".join(str(formula).replace("**", "^").replace("*", " * ").split())
 
 
-def _harmless(text: str) -> str:
+def harmless(text: str) -> str:
     """Text that cannot end a comment, continue a line or form a trigraph."""
     risky = r"[^ -~]|[?\\]|(?<! )\*|\*(?! )"
     return re.sub(risky, lambda found: f"<U+{ord(found[0]):04X}>", text)

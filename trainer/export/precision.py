@@ -17,7 +17,8 @@ _FAR = 10  # spans from zero, where subtracting an origin gains a digit
 
 def check_float(policy: Policy) -> None:
     """Raise InputError if rounding would ruin the estimates. Warn of lesser losses."""
-    _check_drift(policy)
+    if not policy.variances:
+        _check_drift(policy)
     trained = provenance.read(policy)
     if trained:
         _check_origin(policy, trained)
@@ -57,9 +58,7 @@ def _check_origin(policy: Policy, trained: provenance.Provenance) -> None:
     if coarseness.max() <= _NOTICEABLE:
         return
     # A slow state rounds the same way at each step, which acts as a steady push.
-    F = error_dynamics(model.A, model.C, policy.K, current=model.equations is not None)
-    pushed = np.linalg.inv(np.eye(len(F)) - F)[: model.n, : model.n]
-    newest = policy.M[:, -policy.window * model.p :][:, : model.p]
+    pushed, newest = _responses(policy)
     errors = (np.abs(pushed) @ x_steps + np.abs(newest) @ y_steps) / 2
     spans = np.ptp(states, axis=0)
     shares = np.divide(errors, spans, out=np.zeros(model.n), where=spans > 0)
@@ -80,6 +79,31 @@ def _check_origin(policy: Policy, trained: provenance.Provenance) -> None:
     if shares[worst] > _RUINOUS or coarseness.max() > 12**0.5:  # more rounding than noise
         raise InputError(loss)
     warn(loss)
+
+
+def _responses(policy: Policy) -> tuple[Array, Array]:
+    """How the estimate answers a steady push (n, n) on the state, and one reading (n, p)."""
+    model, n = policy.model, policy.model.n
+    F: Array
+    if policy.variances:
+        newest = _gain_at_operating_point(policy)
+        F = model.A @ (np.eye(n) - newest @ model.C) / 1.001  # which keeps an unseen state finite
+    else:
+        F = error_dynamics(model.A, model.C, policy.K, current=model.equations is not None)
+        newest = policy.M[:, -policy.window * model.p :][:, : model.p]
+    return np.linalg.inv(np.eye(len(F)) - F)[:n, :n], newest
+
+
+def _gain_at_operating_point(policy: Policy) -> Array:
+    """Of a varying gain, after many samples with every reading."""
+    assert policy.variances
+    (A, B, C), noise = (getattr(policy.model, key) for key in "ABC"), policy.variances
+    P, Q = np.diag(noise.initial), np.diag(noise.states) + B * noise.inputs @ B.T
+    for _ in range(1000):
+        gain = np.linalg.solve(C @ P @ C.T + np.diag(noise.outputs), C @ P).T
+        kept = np.eye(len(A)) - gain @ C
+        P = A @ (kept @ P @ kept.T + gain * noise.outputs @ gain.T) @ A.T + Q
+    return gain
 
 
 def _steps_if_far(ends: Array) -> Array:

@@ -11,55 +11,36 @@ from qnnobs.runtime.formulas.linear import zero_order_hold
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.replay.dynamics import Dynamics
 
-_PRIOR_SHARE = 0.3  # the share by which a guess is taken to be off
+PRIOR_SHARE = 0.3  # the share by which a guess is taken to be off
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustable:
-    """Values theta (q,) of a model, whose `free` ones move in units of their prior deviation."""
+    """Values theta (q,) of a model, which move in units of their prior deviation."""
 
     guess: Array
     prior_deviation: Array
-    free: Mask
     dynamics: Callable[[Array], Dynamics]
-    trust: float  # the least loss that a move of one prior deviation must gain
 
     def moved(self, move: Array) -> Dynamics:
-        theta = self.guess.copy()
-        theta[self.free] += move * self.prior_deviation[self.free]
-        return self.dynamics(theta)
+        return self.dynamics(self.guess + move * self.prior_deviation)
 
     def move_to(self, dynamics: Dynamics) -> Array:
         """Zero for a model that was never adjusted."""
         theta = dynamics.theta if len(dynamics.theta) else self.guess
-        return np.asarray(((theta - self.guess) / self.prior_deviation)[self.free])
+        return (theta - self.guess) / self.prior_deviation
 
 
-def parameters(model: Model, prior_deviation: Array, held: Mask) -> Adjustable:
-    """The named parameters of equations, but for those that are `held`."""
-    guess = np.array([*model.parameters.values()], np.float64)
-    return Adjustable(guess, prior_deviation, ~held, lambda theta: Dynamics.of(model, theta), 1e-3)
+def kinematic_rows(model: Model) -> Mask:
+    """(n,), the states of a linear model whose rate is just one other state or input."""
+    return _structure(model)[3]
 
 
-def prior_deviations(model: Model, x: Array, u: Array) -> Array:
-    """(q,), a share of each parameter's guess.
-
-    A guess of zero has no size. It gets the one that would change a rate or an output by that
-    share of its own, at the states x (N, n) and inputs u (N, m).
-    """
-    assert model.equations
-    equations, sizes = model.equations, np.abs(model.equations.theta)
-
-    def effects(theta: Array) -> Array:
-        return np.hstack([equations.rates(x, u, theta), equations.measure(x, u, theta)])
-
-    base = np.nan_to_num(effects(equations.theta))
-    for i in np.flatnonzero(sizes == 0):
-        moved = effects(equations.theta + 1e-6 * (np.arange(len(sizes)) == i))
-        change = np.sqrt(np.mean(np.nan_to_num(moved - base) ** 2, axis=0)) / 1e-6
-        shares = change / np.where(base.std(axis=0) > 0, base.std(axis=0), np.inf)
-        sizes[i] = 1 / (shares.max() or 1)
-    return _PRIOR_SHARE * sizes
+def _structure(model: Model) -> tuple[Array, bool, Mask, Mask]:
+    """`_sparser_form`, the entries by which anything moves, and the kinematic rows."""
+    AB, continuous = _sparser_form(model)
+    moves = (AB if continuous else AB - np.eye(*AB.shape)) != 0
+    return AB, continuous, moves, (moves.sum(axis=1) == 1) & ~np.diag(moves)
 
 
 def entries(model: Model, output_spread: Array) -> Adjustable:
@@ -69,10 +50,9 @@ def entries(model: Model, output_spread: Array) -> Adjustable:
     a constant state, such as a bias, its unit.
     """
     n, given = model.n, Dynamics.of(model)
-    AB, continuous = _sparser_form(model)
-    moves = (AB if continuous else AB - np.eye(*AB.shape)) != 0
+    AB, continuous, moves, kinematic = _structure(model)
     free = moves.copy()
-    free[(moves.sum(axis=1) == 1) & ~np.diag(moves), :n] = False
+    free[kinematic, :n] = False
     free[:, np.flatnonzero(~moves.any(axis=1))] = False
     # In discrete time, what is doubtful in a pole is its distance from one.
     sizes = np.abs(AB if continuous else AB - np.eye(*AB.shape))[free]
@@ -86,21 +66,26 @@ def entries(model: Model, output_spread: Array) -> Adjustable:
         return replace(given, A=A, B=B, drift=drift, offset=given.offset + shift, theta=values)
 
     guess = np.append(AB[free], np.zeros(model.p))
-    prior_deviation = _PRIOR_SHARE * np.append(sizes, output_spread)
-    return Adjustable(guess, prior_deviation, np.ones(len(guess), bool), dynamics, 1e-2)
+    prior_deviation = PRIOR_SHARE * np.append(sizes, output_spread)
+    return Adjustable(guess, prior_deviation, dynamics)
 
 
-def _sparser_form(model: Model) -> tuple[Array, bool]:
-    """[A, B] in continuous time if it has no fewer zeros there, and whether it is."""
+def continuous_form(model: Model) -> Array | None:
+    """[A, B] of dx/dt, from the discrete matrices; None if they have no logarithm."""
     n, discrete = model.n, np.hstack([model.A, model.B])
     poles = np.linalg.eigvals(model.A)
-    if np.any((poles.real < 1e-6) & (np.abs(poles.imag) < 1e-6)):  # no logarithm
-        return discrete, False
+    if np.any((poles.real < 1e-6) & (np.abs(poles.imag) < 1e-6)):
+        return None
     held = np.vstack([discrete, np.eye(model.m, n + model.m, n)])
     rates = logm(held).real[:n] / model.dt
     # The logarithm leaves rounding where the zeros and ones were.
     rates[np.abs(rates) * model.dt < 1e-9 * (np.abs(held) @ np.abs(held))[:n] + 1e-300] = 0
     rates[discrete == 0] = 0
-    rates = np.where(np.abs(np.abs(rates) - 1) < 1e-9, np.sign(rates), rates)
+    return np.asarray(np.where(np.abs(np.abs(rates) - 1) < 1e-9, np.sign(rates), rates))
+
+
+def _sparser_form(model: Model) -> tuple[Array, bool]:
+    """[A, B] in continuous time if it has no fewer zeros there, and whether it is."""
+    discrete, rates = np.hstack([model.A, model.B]), continuous_form(model)
     moved = np.count_nonzero(discrete - np.eye(*discrete.shape))
-    return (rates, True) if np.count_nonzero(rates) <= moved else (discrete, False)
+    return (discrete, False) if rates is None or np.count_nonzero(rates) > moved else (rates, True)

@@ -1,13 +1,10 @@
 """Refinement: Gauss-Newton on the replayed loss, shrunk towards the policy that it starts from."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.fit.adjustable import Adjustable
 from qnnobs.trainer.fit.problem import MARGIN_SHARE, Problem, Scored
-from qnnobs.trainer.loss.loss import Quadratic
 from qnnobs.trainer.replay.gains import Candidate, regressor_sizes, usable_gains
 from qnnobs.trainer.replay.replay import replay
 from qnnobs.trainer.replay.sensitivity import STEP, Perturbations
@@ -16,6 +13,7 @@ _SHRINKAGES = tuple(10.0 ** np.arange(0, -7, -1))
 _STEPS = 5  # at each shrinkage
 _SETTLED = 1e-3  # a step that gains less than this ends them
 _DAMPING = 1e-4
+_TRUST = 1e-2  # the least loss that an entry of the model must gain by moving one prior deviation
 
 
 class Neighbourhood:
@@ -37,8 +35,8 @@ class Neighbourhood:
             dynamics = self._adjustable.moved(move[K.size :])
         return Candidate(dynamics, K + move[: K.size].reshape(K.shape) * self._gain_units, M)
 
-    def quadratic(self, move: Array) -> Quadratic:
-        """The penalised loss around a move."""
+    def quadratic(self, move: Array) -> tuple[Array, Array]:
+        """The curvature and slope of the penalised loss around a move."""
         problem, loss, candidate = self._problem, self._problem.loss, self.candidate(move)
         gain_steps, model_steps = np.split(STEP * np.eye(len(move)), [candidate.K.size])
         models = [self.candidate(move + step).dynamics for step in model_steps]
@@ -47,7 +45,7 @@ class Neighbourhood:
             loss.errors(candidate.dynamics, trace),
             Perturbations(100 * STEP * problem.scales.state, models),
         )
-        curvature, slope, scatter = loss.quadratic(
+        curvature, slope = loss.quadratic(
             candidate, problem.data.signals, trace, errors, perturbations
         )
 
@@ -67,14 +65,13 @@ class Neighbourhood:
             others += [candidate._replace(dynamics=model) for model in models]
             g = np.nan_to_num([(unlogged(other) - part) / STEP for other in others], posinf=0)
             curvature, slope = curvature + np.outer(g, g) / part / 2, slope - g / 2
-        return Quadratic(curvature, slope, scatter * np.outer(units, units))
+        return curvature, slope
 
 
 def refine(
     problem: Problem,
     anchor: Candidate,
     adjustable: Adjustable | None = None,
-    shrinkages: Iterable[float] = _SHRINKAGES,
 ) -> list[Scored]:
     """The policies that minimise loss + shrinkage |move|^2, for each shrinkage in turn.
 
@@ -85,15 +82,15 @@ def refine(
         return []
     near = Neighbourhood(problem, anchor, adjustable)
     move, damping = near.to_anchor, _DAMPING
-    local = near.quadratic(move)
+    curvature, slope = near.quadratic(move)
     path: list[Scored] = []
-    for level in shrinkages:
+    for level in _SHRINKAGES:
         shrinkage = np.full(len(move), level)
-        shrinkage[anchor.K.size :] = max(level, adjustable.trust if adjustable else 0)
+        shrinkage[anchor.K.size :] = max(level, _TRUST)
         steps = refusals = 0
-        while steps < _STEPS and refusals < _STEPS and np.isfinite(local.curvature).all():
-            downhill = local.slope - shrinkage * move
-            step = _solve(local.curvature, shrinkage + damping, downhill)
+        while steps < _STEPS and refusals < _STEPS and np.isfinite(curvature).all():
+            downhill = slope - shrinkage * move
+            step = _solve(curvature, shrinkage + damping, downhill)
             if downhill @ step < _SETTLED / 10 and damping <= max(level, _DAMPING):
                 break
             trial = move + step
@@ -103,7 +100,7 @@ def refine(
                 damping, refusals = 8 * max(damping, level), refusals + 1
                 continue
             current, move, damping, steps, refusals = scored, trial, damping / 5, steps + 1, 0
-            local = near.quadratic(move)
+            curvature, slope = near.quadratic(move)
             if gain < _SETTLED:
                 break
         damping = _DAMPING if refusals == _STEPS else damping

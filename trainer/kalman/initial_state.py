@@ -10,8 +10,7 @@ from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.prior import Prior, search_for, solve
 from qnnobs.trainer.loss.scales import Scales
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.filters import trace_of
-from qnnobs.trainer.replay.gains import Estimator
+from qnnobs.trainer.replay.filters import Estimator, trace_of
 
 
 def vague_prior(model: Model, scales: Scales) -> Prior:

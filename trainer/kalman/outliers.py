@@ -7,22 +7,22 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.gate import Gate
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.replay.replay import Signals, replay
+from qnnobs.trainer.replay.filters import Estimator, trace_of
+from qnnobs.trainer.replay.replay import Signals
 
 _LONGEST = 4  # false readings in a row; more are a real jump
 _UNUSUAL = 6.0  # times the error that nine readings in ten stay within: ten deviations, if normal
 _ALONE, _NEARBY = 4.0, 8  # times the largest error within so many readings either side
 
 
-def find_outliers(observer: Candidate, signals: Signals) -> Mask:
+def find_outliers(observer: Estimator, signals: Signals) -> Mask:
     """(N, p), the readings far from the estimate, after which the others carry on as before."""
-    e = np.abs(replay(observer, signals).e)
+    e = np.abs(trace_of(observer, signals).e)
     present = np.isfinite(signals.y)
     usual = np.array(
         [np.quantile(size[seen], 0.9) for size, seen in zip(e.T, present.T, strict=True)]
     )
-    limit = _UNUSUAL * np.maximum(usual, _quanta(signals.y) / 2)
+    limit = _UNUSUAL * np.maximum(usual, quanta(signals.y) / 2)
 
     # A false reading upsets the errors after it, so take out only the first of each outbreak.
     suspect = np.zeros(e.shape, bool)
@@ -31,10 +31,10 @@ def find_outliers(observer: Candidate, signals: Signals) -> Mask:
         if not first.any():
             break
         suspect |= first
-        e = np.abs(replay(observer, signals.without(suspect)).e)
+        e = np.abs(trace_of(observer, signals.without(suspect)).e)
     # Clearing one suspect changes the evidence against those near it.
     while suspect.any():
-        trace = replay(observer, signals.without(suspect))
+        trace = trace_of(observer, signals.without(suspect))
         missed = shortest(
             signals.y - observer.dynamics.measure(trace.x, signals.u), signals.periods
         )
@@ -45,16 +45,16 @@ def find_outliers(observer: Candidate, signals: Signals) -> Mask:
     return suspect
 
 
-def gate_for(observer: Candidate, data: Dataset, false: Mask) -> Gate:
-    """A gate well outside the errors of true readings, and patient enough for the `false` ones."""
-    y, e = data.signals.y, np.abs(replay(observer, data.signals).e)
+def gate_for(observer: Estimator, data: Dataset, outliers: Mask) -> Gate:
+    """A gate well outside the errors of true readings, and patient enough for the `outliers`."""
+    y, e = data.signals.y, np.abs(trace_of(observer, data.signals).e)
     errors = [size[data.scored & np.isfinite(seen)] for size, seen in zip(e.T, y.T, strict=True)]
     wide = [max(6 * np.sqrt(np.mean(size**2)), 1.5 * np.quantile(size, 0.999)) for size in errors]
-    thrice = (false[2:] & false[1:-1] & false[:-2]).any()
-    return Gate(np.maximum(wide, 2 * _quanta(y)), _LONGEST + 1 if thrice else 3)
+    thrice = (outliers[2:] & outliers[1:-1] & outliers[:-2]).any()
+    return Gate(np.maximum(wide, 2 * quanta(y)), _LONGEST + 1 if thrice else 3)
 
 
-def _quanta(y: Array) -> Array:
+def quanta(y: Array) -> Array:
     """(p,), each output's least step. One count of a sensor at rest is no false reading."""
     steps = (np.abs(np.diff(column[np.isfinite(column)])) for column in y.T)
     return np.array([step[step > 0].min(initial=step.max(initial=1e-300)) for step in steps])

@@ -1,167 +1,114 @@
-"""Fitting the named parameters of equations, together with a constant gain."""
+"""The named parameters of equations: which of them the logs determine, and how well."""
 
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.common.errors import InputError
-from qnnobs.runtime.formulas.integrators import CHOICES
 from qnnobs.runtime.model.model import Model, hidden_states
-from qnnobs.trainer.fit import adjustable
-from qnnobs.trainer.fit.adjustable import Adjustable
-from qnnobs.trainer.fit.problem import Problem, moves_of, posed
-from qnnobs.trainer.fit.refine import Neighbourhood, refine
-from qnnobs.trainer.kalman.initial_state import restarted
+from qnnobs.trainer.fit.adjustable import PRIOR_SHARE
 from qnnobs.trainer.kalman.parameter_estimate import Parameter
-from qnnobs.trainer.kalman.steady_state import KalmanFamily, tuned_on
-from qnnobs.trainer.loss import objectives
-from qnnobs.trainer.loss.scales import Scales
-from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.replay.replay import replay
+from qnnobs.trainer.kalman.search import TRUST, Search
+from qnnobs.trainer.kalman.tuning import Tuning
+from qnnobs.trainer.replay import varying
 
-_STAGES = (4, 24)  # horizons on the way to the last, or a wrong frequency would trap the fit
-_SHRINKAGES = (1e-2, 1e-3, 1e-3)  # towards the guesses
-_STEP_ERROR = 5e-4  # of a state's move in a sample. It biases rates by as much: a count in 11 bits
+_COSTLY = 0.05  # in loss
+
+Searcher = Callable[[Tuning], Search]
 
 
-class Identified(NamedTuple):
-    model: Model  # with the fitted values, and an integrator that suits the logs
-    observer: Candidate
-    parameters: dict[str, Parameter]
+def freed(tuning: Tuning) -> Tuning:
+    """With every parameter free to move, each in units of its prior deviation."""
+    model, data = tuning.model, tuning.data
+    if not model.parameters or not model.equations:
+        return tuning
+    (x,) = varying.run_one(tuning.filter, data.signals, "now")
+    deviations = _prior_deviations(model, x[data.scored], data.signals.u[data.scored])
+    return tuning.with_space(prior_deviations=deviations).freeing(tuning.space.part("parameters"))
 
 
-def identify(
-    model: Model,
-    data: Dataset,
-    scales: Scales,
-    horizon: int,
-    rough: Candidate,
-) -> Identified:
-    """Fit the parameters and a gain, from a `rough` observer.
+def refitted(tuning: Tuning, search: Searcher) -> Tuning:
+    """With the free parameters fitted again, and the noise as it is."""
+    alone = tuning.holding(~tuning.space.part("parameters"))
+    return tuning.at(search(alone).descend(tuning.z)) if alone.space.free.any() else tuning
 
-    A parameter that the logs cannot determine is held at its guess.
-    """
-    given, observer = model, rough
-    x = replay(rough, data.signals).current
-    prior_deviations = adjustable.prior_deviations(
-        model, x[data.scored], data.signals.u[data.scored]
-    )
-    held = np.zeros(len(prior_deviations), bool)
 
-    def stage(
-        model: Model, reach: int, observer: Candidate
-    ) -> tuple[Problem, Adjustable, Candidate]:
-        free = adjustable.parameters(
-            given.replace(integrator=model.integrator), prior_deviations, held
-        )
-        dynamics = free.moved(free.move_to(observer.dynamics))
-        return _fitted(data, scales, reach, free, observer._replace(dynamics=dynamics))
-
-    for reach in (*(h for h in _STAGES if h < horizon), horizon):
-        model = _with_fine_integrator(_with_values(model, observer.dynamics), observer, data)
-        problem, free, observer = stage(model, reach, observer)
-        data = restarted(_with_values(model, observer.dynamics), data, scales, observer)
-    while not held.all():
-        deviations = _deviations(problem, observer, free)
-        if not (vague := np.flatnonzero(deviations > 1)).size:
+def with_vague_ones_held(tuning: Tuning, search: Searcher) -> Tuning:
+    """Put back each parameter whose deviation is over its prior one, and fit the rest again."""
+    is_parameter, needed = tuning.space.part("parameters"), np.zeros(len(tuning.z), bool)
+    while (free := np.flatnonzero(tuning.space.free & is_parameter)).size:
+        variances = _variances(search(tuning), tuning.z, 0.0)[-len(free) :]
+        if not (vague := free[~(variances <= 1) & ~needed[free]]).size:
             break
         # Of those that trade off against each other, hold the one that moves hidden states most.
-        effects = [
-            _effect_on_hidden(problem, observer, free, i, hidden_states(model))
-            for i in vague.tolist()
-        ]
-        held[np.flatnonzero(~held)[vague[np.argmax(effects)]]] = True
-        problem, free, observer = stage(model, horizon, observer)
+        points = np.vstack([tuning.z, tuning.z + 0.01 * np.eye(len(tuning.z))[vague]])
+        x = tuning.space.replayed(points, tuning.data).now[:, :, hidden_states(tuning.model)]
+        effects = np.mean((x[1:] - x[0]) ** 2, axis=1) / (x[0].var(axis=0) + 1e-300)
+        held = np.arange(len(tuning.z)) == vague[np.nansum(effects, axis=1).argmax()]
+        z = refitted(tuning.holding(held).at(tuning.z * ~held), search).z
+        before, after = search(tuning).losses(np.array([tuning.z, z]))[:, 0]
+        if after > before + _COSTLY:  # its size is vague, but the guess is plainly wrong
+            needed |= held
+        else:
+            tuning = tuning.holding(held).at(z)
+    return tuning
 
-    model = _with_values(model, observer.dynamics)
-    uncertain = dict(
-        zip(
-            np.flatnonzero(~held),
-            () if held.all() else deviations * prior_deviations[~held],
-            strict=True,
+
+def estimates(tuning: Tuning, search: Searcher) -> dict[str, Parameter]:
+    """Each deviation allows for the held parameters being as wrong as any guess may be."""
+    space, is_parameter = tuning.space, tuning.space.part("parameters")
+    if not is_parameter.any():
+        return {}
+    q = len(space.prior_deviations)
+    variances = _variances(search(tuning.freeing(is_parameter)), tuning.z, 1.0)[-q:]
+    deviations = np.sqrt(variances) * space.prior_deviations
+    found = zip(space.template.theta, tuning.filter.theta, deviations, space.free[-q:], strict=True)
+    return {
+        name: Parameter(float(guess), float(value), float(deviation) if free else None)
+        for name, (guess, value, deviation, free) in zip(
+            tuning.model.parameters, found, strict=True
         )
-    )
-    found = {
-        name: Parameter(
-            guess, model.parameters[name], float(uncertain[i]) if i in uncertain else None
-        )
-        for i, (name, guess) in enumerate(given.parameters.items())
     }
-    return Identified(model, observer, found)
 
 
-def _fitted(
-    data: Dataset, scales: Scales, horizon: int, free: Adjustable, before: Candidate
-) -> tuple[Problem, Adjustable, Candidate]:
-    """Refine the better of the last observer and a Kalman gain of the linearised model."""
-    loss = objectives.against_logs(data, before.dynamics, scales, horizon)
+def _variances(search: Search, z: Array, prior: float) -> Array:
+    """Of the free entries of z, with a `prior` precision on each parameter.
 
-    def value(observer: Candidate) -> float:
-        return loss.of(observer, data.signals)[0] if observer.radius < 1 else np.inf
-
-    family = KalmanFamily(before.dynamics, scales)
-    kalman = tuned_on(family, data, loss, None).steady
-    # A wrong model favours the highest gain, and there the fit can stick. So start gently too.
-    starts = [
-        start
-        for start in (min(kalman, before, key=value), family.damped())
-        if value(start) < np.inf
-    ]
-    problems = [posed(data, scales, loss, start, moves_of(start, data, scales)) for start in starts]
-    ends = [refine(problem, problem.start, free, _SHRINKAGES)[-1] for problem in problems]
-    best = int(np.argmin([end.fitted for end in ends]))
-    return problems[best], free, ends[best].candidate
-
-
-def _deviations(problem: Problem, observer: Candidate, free: Adjustable) -> Array:
-    """The standard deviation of each free parameter, in units of its prior deviation."""
-    near = Neighbourhood(problem, observer, free)
-    curvature, _, scatter = near.quadratic(near.to_anchor)
-    inverse = np.linalg.inv(curvature + np.diag(1e-9 + 1e-12 * np.diag(curvature)))
+    They come from the loss's curvature and from how its slope scatters over the logs, so errors
+    that last count for what they are worth. The pull towards the guesses counts too.
+    """
+    curvature, _, scatter = (np.nan_to_num(v, posinf=0, neginf=0) for v in search.quadratic(z))
+    is_parameter = search.space.part("parameters")[search.space.free]
     # The scatter says nothing of a direction without curvature, so it also sets a common scale.
+    ridge = 1e-9 + 1e-12 * np.diag(curvature)
+    inverse = np.linalg.inv(curvature + np.diag(ridge + 1e-4 * ~is_parameter))
     scale = np.trace(inverse @ scatter) / max(np.trace(inverse @ curvature), 1)
-    common = max(scale, 1 / len(problem.loss.rows)) * inverse
-    variances = np.maximum(np.diag(common), np.diag(inverse @ scatter @ inverse))
-    return np.asarray(np.sqrt(variances[observer.K.size :]))
+    scale = max(scale, 1 / np.count_nonzero(search.data.fitted))
 
-
-def _effect_on_hidden(
-    problem: Problem, observer: Candidate, free: Adjustable, i: int, hidden: list[int]
-) -> float:
-    """How far a change of free parameter i moves the `hidden` states, in their own spreads."""
-    move = free.move_to(observer.dynamics)
-    other = observer._replace(dynamics=free.moved(move + 0.01 * (np.arange(len(move)) == i)))
-    x, moved = (replay(c, problem.data.signals).current[:, hidden] for c in (observer, other))
-    return float(np.nansum(np.mean((moved - x) ** 2, axis=0) / (x.var(axis=0) + 1e-300)))
-
-
-def _with_values(model: Model, dynamics: Dynamics) -> Model:
-    values = dict(zip(model.parameters, dynamics.theta.tolist(), strict=True))
-    try:
-        return model.replace(parameters=values, start=None)
-    except InputError as error:
-        found = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
-        raise InputError(
-            f"the logs lead to {found}, and then {error}. Check the equations against the logs"
-        ) from None
-
-
-def _with_fine_integrator(model: Model, observer: Candidate, data: Dataset) -> Model:
-    """The model with a finer integrator, if its errors would show beside the corrections."""
-    if not (dynamics := Dynamics.of(model)).equations:
-        return model
-    trace, rows = replay(observer, data.signals), data.scored
-    x, u = trace.current[rows], data.signals.u[rows]
-    pace, correction = (
-        np.sqrt(np.nanmean(v**2, axis=0)) for v in (dynamics.advance(x, u) - x, trace.w[rows])
+    inverse = np.linalg.inv(
+        curvature + np.diag(ridge + np.where(is_parameter, prior * scale, 1e-4))
     )
-    tolerance = np.maximum(_STEP_ERROR * pace, 0.1 * correction) + 1e-12 * np.abs(x).max(axis=0)
-    with suppress(InputError):  # a switch such as dry friction, which no finer step would mend
-        needed = dynamics.equations.integrator_for(x, u, tolerance)
-        if model.integrator in CHOICES[: CHOICES.index(needed)]:
-            return model.replace(integrator=needed)
-    return model
+    bias = prior * inverse @ (TRUST * z[search.space.free] * is_parameter)
+    variances = np.maximum(scale * np.diag(inverse), np.diag(inverse @ scatter @ inverse))
+    return np.asarray(variances + np.minimum(bias**2, 1))
+
+
+def _prior_deviations(model: Model, x: Array, u: Array) -> Array:
+    """(q,), a share of each parameter's guess.
+
+    A guess of zero has no size. It gets the one that would change a rate or an output by that
+    share of its own, at the states x (N, n) and inputs u (N, m).
+    """
+    assert model.equations
+    equations, sizes = model.equations, np.abs(model.equations.theta)
+
+    def effects(theta: Array) -> Array:
+        return np.hstack([equations.rates(x, u, theta), equations.measure(x, u, theta)])
+
+    base = np.nan_to_num(effects(equations.theta))
+    for i in np.flatnonzero(sizes == 0):
+        moved = effects(equations.theta + 1e-6 * (np.arange(len(sizes)) == i))
+        change = np.sqrt(np.mean(np.nan_to_num(moved - base) ** 2, axis=0)) / 1e-6
+        shares = change / np.where(base.std(axis=0) > 0, base.std(axis=0), np.inf)
+        sizes[i] = 1 / (shares.max() or 1)
+    return PRIOR_SHARE * sizes

@@ -13,7 +13,7 @@ from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.linear import settling_samples
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.dataset import Dataset, spacing
 from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.replay import Signals, replay
 
@@ -39,6 +39,12 @@ def periods_with_unseen_turns(model: Model) -> Array:
     return periods
 
 
+def with_turns(model: Model, slipped: Mask) -> Model:
+    """The model, wrapping each of those states (n,) that it does not wrap already."""
+    turns = {model.states[i]: TURN for i in np.flatnonzero(slipped & (model.state_periods == 0))}
+    return model.replace(wrap=model.wrap | turns) if turns else model
+
+
 def settled_estimates(observer: Candidate, data: Dataset, centre: Array) -> Array:
     """x[k|k] once the observer has found its way, within half a period of `centre` (n,)."""
     settled = data.scored | (data.signals.age > settling_samples(observer.radius))
@@ -53,7 +59,8 @@ def recovery(observer: Candidate, data: Dataset, centre: Array) -> Recovery:
     """
     s, x = data.signals, replay(observer, data.signals).x
     folded = centre + shortest(x - centre, data.state_periods)
-    settling = settling_samples(observer.radius)
+    # A slow sensor corrects only on some rows, and the observer settles as much more slowly.
+    settling = settling_samples(observer.radius) * spacing(np.asarray(np.isfinite(s.y).any(axis=1)))
     seen = settled_estimates(observer, data, centre)
     extremes = np.concatenate([seen.argmin(axis=0), seen.argmax(axis=0)])
     span, wrong = np.ptp(seen, axis=0) + 1e-300, np.vstack([seen[extremes], seen.mean(axis=0)])

@@ -1,147 +1,118 @@
-"""The Kalman filter that a patient engineer would tune on the same logs, by the same loss."""
+"""Tuning a Kalman filter whose gain settles, as a patient engineer would on the same logs."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
-from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.common.errors import InputError
-from qnnobs.runtime.formulas.linear import settling_samples
+from qnnobs.runtime.formulas.linear import spectral_radius
+from qnnobs.runtime.model.model import Model
+from qnnobs.trainer.kalman.initial_state import restarted, started, vague_prior
+from qnnobs.trainer.kalman.steady_family import Kalman, KalmanFamily, tuned_on
+from qnnobs.trainer.loss import objectives
 from qnnobs.trainer.loss.loss import Loss
-from qnnobs.trainer.loss.scales import Scales
+from qnnobs.trainer.loss.robustness import systematic
+from qnnobs.trainer.loss.scales import Scales, scales_of
+from qnnobs.trainer.loss.terms import useful_horizon
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.gains import Candidate, Kalman
+from qnnobs.trainer.replay.gains import Candidate
+from qnnobs.trainer.replay.replay import replay
 
-_OFF = -40.0  # the log variance of a noise source that is not in use
-
-
-class KalmanFamily:
-    """The filters of one model, by the log10 variances of its noise.
-
-    There is a variance for each state, input and output, in units of `sizes`. `spreads` are ways
-    (n,) to share out the process noise, and the first says how little is known at a start.
-    """
-
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        scales: Scales,
-        spreads: Sequence[Array] = (),
-        varying: bool = False,
-    ) -> None:
-        self._dynamics, self._scales, self._spreads = dynamics, scales, (*spreads, scales.state)
-        self._A = dynamics.A * scales.state / scales.state[:, None]
-        self._C = dynamics.C * scales.state / scales.noise[:, None]
-        B = dynamics.B * scales.input / scales.state[:, None]
-        self._B = B / (np.linalg.norm(B) or 1)
-        self.sources, self._varying = sum(B.shape), varying
-
-    def member(self, noise: Array) -> Kalman:
-        """Its gain P C' (C P C' + V)^-1 is NaN where the Riccati equation has no solution."""
-        A, B, C, x, y = self._A, self._B, self._C, self._scales.state, self._scales.noise
-        states, inputs, V = np.split(10.0**noise, [len(A), self.sources])
-        Q = np.diag(states + 1e-12) + (B * inputs) @ B.T
-        try:
-            P = solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, np.diag(V))
-            K = np.linalg.solve(C @ P @ C.T + np.diag(V), C @ P).T
-        except ValueError:
-            P, K = np.nan * A, np.nan * C.T
-        steady, xx = Candidate(self._dynamics, K * x[:, None] / y), np.outer(x, x)
-        return Kalman(
-            steady, Q * xx, V * y**2, P * xx, P * xx + np.diag(self._spreads[0] ** 2), self._varying
-        )
-
-    def shapes(self) -> list[Array]:
-        """The noise on the states by each of the spreads, and on the inputs alone."""
-        (n, m), p = self._B.shape, len(self._C)
-        shares = (spread / self._scales.state for spread in self._spreads)
-        on_states = (2 * np.log10(share / (share.max() or 1) + 1e-6) for share in shares)
-        shapes = [np.append(shape, np.full(m, _OFF)) for shape in on_states]
-        shapes += [np.append(np.full(n, _OFF), np.zeros(m))] * bool(self._B.any())
-        return [np.append(shape, np.zeros(p)) for shape in shapes]
-
-    def damped(self) -> Candidate:
-        """The least gain that makes every mode die away about as fast as the quickest one moves.
-
-        It is that of a filter with no process noise, for a model that is made to grow.
-        """
-        dynamics = self._dynamics
-        pace = np.abs(np.log(np.linalg.eigvals(dynamics.A) + 1e-300 + 0j)).max()
-        growing = replace(dynamics, A=dynamics.A * np.exp(np.clip(pace, 0.01, 0.1) / 2))
-        silent = np.append(np.full(self.sources, _OFF), np.zeros(len(self._C)))
-        return Candidate(dynamics, KalmanFamily(growing, self._scales).member(silent).steady.K)
-
-    def ladder(self) -> list[Kalman]:
-        """The stable filters of the first shape, from slow to quick."""
-        louder = np.arange(len(self._C) + self.sources) < self.sources
-        members = (self.member(self.shapes()[0] + size * louder) for size in range(-8, 7))
-        return [member for member in members if member.radius < 1]
+_CHANCE = 20.0  # over N rows, tuning on forecasts gains up to about this / N by chance
+_STIFFNESS = 3.0  # of the variances, for each unit of the model's misfit
+_FURTHEST = 3072  # samples, in the search for a sensor's lasting error
+_LASTING = 0.2  # in loss. Keeping all of such an error out of the state would gain log 2
+_SKILFUL = 0.1  # the most of an output's variance that a far forecast may miss, to be trusted
+_DRIVEN = 0.5  # in loss: how much worse it must be under the wrong inputs
+_LAGGING = 0.2  # in the next reading's loss: the most that forecasts may cost, if nothing drives
 
 
-def tuned_on(family: KalmanFamily, data: Dataset, loss: Loss, stiffness: float | None) -> Kalman:
-    """The filter with the least `loss` on the fitted rows.
-
-    Each shape is tried over many decades. With a `stiffness`, the variances then move one by one,
-    at that price for each squared decade by which they leave the shape. Raises InputError if no
-    filter is stable.
-    """
-    known: dict[bytes, float] = {}
-    rows = int(np.count_nonzero(data.fitted))
-
-    def charged(noise: Array) -> float:
-        if (key := noise.tobytes()) not in known:
-            kalman = family.member(noise)
-            settling = settling_samples(radius := kalman.radius)
-            # Between gains that fit alike, this picks the one that settles sooner.
-            charge = 0.001 * math.log1p(settling / 100) + 0.05 * (settling / rows) ** 2
-            stable = radius < 1 - 1e-6
-            known[key] = loss.of(kalman, data.signals)[0] + charge if stable else math.inf
-        return known[key]
-
-    shapes, sources = family.shapes(), family.sources
-    axes = np.eye(len(shapes[0]))
-    louder = axes[:sources].sum(axis=0)
-    sensors = list(axes[sources:]) if len(axes) > sources + 1 else []
-    coarse = [min((s + size * louder for size in range(-8, 7, 2)), key=charged) for s in shapes]
-    if min(map(charged, coarse)) == math.inf:
-        raise InputError("no Kalman gain gives this model a stable observer. Check it, and dt")
-    if stiffness is None:
-        return family.member(min(coarse, key=charged))
-
-    def freed(shape: Array) -> tuple[float, Array]:
-        used = np.flatnonzero(shape[:sources] > _OFF / 2)
-
-        def priced(noise: Array) -> float:
-            moves = (noise - shape)[used], (noise - shape)[sources:]
-            return charged(noise) + stiffness * sum(len(move) * np.var(move) for move in moves)
-
-        noise = _descend(priced, shape, [louder, *sensors, *axes[used]], 1 / rows)
-        return priced(noise), noise
-
-    leaders = sorted((_descend(charged, shape, [louder], 0) for shape in coarse), key=charged)[:2]
-    return family.member(min(map(freed, leaders), key=lambda pair: pair[0])[1])
+def quickly_tuned(model: Model, data: Dataset) -> tuple[Dataset, Kalman]:
+    """On the next reading; and the data with each run begun from the states that it finds."""
+    scales = scales_of(model, data)
+    data = started(model, data, vague_prior(model, scales))
+    family = KalmanFamily(Dynamics.of(model), scales)
+    quick = tuned_on(family, data, objectives.next_reading(data, scales), 0)
+    return restarted(model, data, scales, quick.steady), quick
 
 
-def _descend(
-    loss: Callable[[Array], float], noise: Array, moves: list[Array], luck: float
-) -> Array:
-    """Compass search along `moves`, taking only steps that gain more than `luck`.
+def tuned(model: Model, data: Dataset, horizon: int | None) -> tuple[Dataset, Kalman]:
+    """The same, on the references or else on forecasts of up to `horizon` samples."""
+    data, quick = quickly_tuned(model, data)
+    scales, blind = scales_of(model, data), not data.referenced.any()
+    # Without the truth, free variances would bend the states to make up for a wrong model.
+    stiffness = _STIFFNESS * _misfit(quick.steady, data) if blind else 0
 
-    Long steps come first, because the loss is flat in a variance until that variance matters.
-    """
-    least = loss(noise)
-    for step in (3.0, 1.0, 0.5, 0.25):
-        for _ in range(3):
-            before = least
-            for move in moves:
-                for trial in (noise + step * move, noise - step * move):
-                    if (value := loss(trial)) < least - luck:
-                        noise, least = trial, value
-                        break
-            if least == before:
-                break
-    return noise
+    def near(data: Dataset) -> Loss:
+        return objectives.against_logs(data, scales, horizon or useful_horizon(model))
+
+    def far(data: Dataset) -> Loss:
+        reach = np.clip(np.diff(data.signals.bounds).max() // 8, useful_horizon(model), _FURTHEST)
+        return objectives.far_forecasts(data, scales, horizon or int(reach))
+
+    def last_of_near(data: Dataset) -> Loss:
+        return objectives.far_forecasts(data, scales, horizon or useful_horizon(model))
+
+    def on(loss: Callable[[Dataset], Loss], first: Kalman | None = None) -> Kalman:
+        """Coarsely; or finely, with the spreads of the states that a `first` filter gives."""
+        begun = restarted(model, data, scales, first.steady) if first else calm
+        family = _family(data, scales, (first or quick).steady)
+        return tuned_on(family, begun, loss(begun), stiffness if first else None)
+
+    # A quick filter makes slow states look restless, and so would overrate a cold start.
+    calm = replace(data, initial_covariance=0 * data.initial_covariance)
+    kalman = on(near, on(near))
+    begun = restarted(model, data, scales, kalman.steady)
+    # With a right model and white noise, the next reading tunes a filter more surely.
+    if not stiffness and not surely_better(kalman.steady, quick.steady, begun, near(begun)):
+        kalman = quick
+    if not blind:
+        return data, kalman
+    # A sensor's error may outlast the near forecasts, which then reward copying it.
+    if model.m and spectral_radius(model.A) <= 1 + 1e-6:
+        slow = on(far)
+        if _forecasts_further(slow.steady, kalman.steady, calm, far) and _driven(slow, calm, far):
+            return data, on(far, slow)
+    following = objectives.next_reading(calm, scales)
+    ours, quickest = (following.of(each.steady, calm.signals)[0] for each in (kalman, quick))
+    lagging = ours > quickest + _LAGGING and not _driven(kalman, calm, last_of_near)
+    return data, quick if lagging else kalman
+
+
+def surely_better(one: Candidate, other: Candidate, data: Dataset, loss: Loss) -> bool:
+    gain = loss.of(other, data.signals)[0] - loss.of(one, data.signals)[0]
+    return bool(gain > _CHANCE / np.count_nonzero(data.fitted))
+
+
+def _forecasts_further(
+    slow: Candidate, quick: Candidate, data: Dataset, far: Callable[[Dataset], Loss]
+) -> bool:
+    """Whether the slow filter's far forecasts are good, and clearly better, held out too."""
+    loss = far(data)
+    ours, theirs = (np.array(loss.of(each, data.signals)) for each in (slow, quick))
+    skilful = np.mean(np.log(_SKILFUL * np.nanvar(data.signals.y, axis=0)))
+    return bool(np.all(ours < np.minimum(theirs - _LASTING, skilful)))
+
+
+def _driven(kalman: Kalman, data: Dataset, forecasts: Callable[[Dataset], Loss]) -> bool:
+    """Whether the inputs explain the motion. If not, a drifting sensor looks like a moving rig."""
+    s = data.signals
+    elsewhere = replace(data, signals=s._replace(u=np.roll(s.u, len(s.u) // 3, axis=0)))
+    right, wrong = (forecasts(each).of(kalman.steady, s)[0] for each in (data, elsewhere))
+    return wrong > right + _DRIVEN
+
+
+def _family(data: Dataset, scales: Scales, observer: Candidate) -> KalmanFamily:
+    """With noise shared out by the states' spreads, or by how far they move in a sample."""
+    A, B = observer.dynamics.A, observer.dynamics.B
+    x, u = replay(observer, data.signals).current[data.scored], data.signals.u[data.scored]
+    pace = np.sqrt((A - np.eye(len(A))) ** 2 @ x.var(axis=0) + B**2 @ u.var(axis=0))
+    return KalmanFamily(observer.dynamics, scales, (x.std(axis=0), pace))
+
+
+def _misfit(observer: Candidate, data: Dataset) -> float:
+    """The share of the output errors that the state and input explain."""
+    trace = replay(observer, data.signals)
+    explained = np.sum(systematic(trace.e, trace, data) ** 2, axis=0)
+    return float(np.mean(explained / (np.sum(trace.e[data.fitted] ** 2, axis=0) + 1e-300)))

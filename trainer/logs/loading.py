@@ -88,10 +88,8 @@ def _from_file(
     if missing := np.count_nonzero(np.isnan(values[:, :m])):
         values[:, :m] = hold_inputs(values[:, :m], model.inputs)
         notes.append(f"{missing} missing input value(s) held at the value before")
-    for name, missing in zip(
-        model.outputs, np.isnan(values[:, m : m + p]).sum(axis=0), strict=True
-    ):
-        notes += [f"{missing} missing value(s) of {name!r}"] * bool(missing)
+    for name, lost in zip(model.outputs, map(_lost, values[:, m : m + p].T), strict=True):
+        notes += [f"{lost} missing value(s) of {name!r}"] * bool(lost)
 
     periods = np.r_[model.output_periods, [_period(model, state) for state in referenced]]
     places = [source.places[0] if source.places else 0 for _, source in read]
@@ -120,6 +118,13 @@ def _from_file(
         np.where(grid.recorded, table.lines[timing.rows[grid.origins]], 0),
         f"near {table.place}" if resample else table.place,
     )
+
+
+def _lost(column: Array) -> int:
+    """How many readings are missing, less those that a slow sensor never makes."""
+    gaps = np.diff(np.flatnonzero(np.r_[True, ~np.isnan(column), True]))
+    usual = int(np.quantile(gaps, 0.75, method="lower")) if len(gaps) > 5 else 1
+    return int(np.sum(gaps[gaps > (1 if usual == 1 else 8 * usual)] // usual - 1))
 
 
 def _on_one_clock(found: matching.Match, dt: float, time_unit: str | None) -> Timeline:

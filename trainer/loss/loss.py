@@ -11,21 +11,10 @@ from qnnobs.trainer.loss.robustness import after_cold_start, under_constant_dist
 from qnnobs.trainer.loss.terms import PapersCost, Term
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.filters import trace_of
-from qnnobs.trainer.replay.gains import Candidate, Estimator, Kalman
+from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.kernels import Rows
-from qnnobs.trainer.replay.replay import Signals, Trace
+from qnnobs.trainer.replay.replay import Signals, Trace, replay
 from qnnobs.trainer.replay.sensitivity import Perturbations, sensitivities
-
-_BLOCKS = 12  # neighbouring errors are alike, so only long blocks of them count as independent
-
-
-class Quadratic(NamedTuple):
-    """The fitted loss near a candidate: it changes by -2 slope'd + d'curvature d for a move d."""
-
-    curvature: Array
-    slope: Array
-    scatter: Array  # the covariance that `slope` would have over other logs like these
 
 
 class Part(NamedTuple):
@@ -60,11 +49,12 @@ class Loss:
         errors = [term.errors(dynamics, trace) for term in self._terms]
         return np.where(self._known, np.hstack(errors) if len(errors) > 1 else errors[0], 0)
 
-    def of(self, estimator: Estimator, signals: Signals) -> tuple[float, float]:
+    def of(self, observer: Candidate, signals: Signals) -> tuple[float, float]:
         """The loss on the fitted rows and on the held-out ones; infinite if a replay blew up."""
-        errors = self.errors(estimator.dynamics, trace_of(estimator, signals))
-        steady = estimator.steady if isinstance(estimator, Kalman) else estimator
-        return self._mean.values(self._pool(errors**2), self._floors + self._unlogged_error(steady))
+        errors = self.errors(observer.dynamics, replay(observer, signals))
+        return self._mean.values(
+            self._pool(errors**2), self._floors + self._unlogged_error(observer)
+        )
 
     def weights(
         self, observer: Candidate, errors: Array
@@ -84,8 +74,11 @@ class Loss:
         trace: Trace,
         errors: Array,
         perturbations: Perturbations,
-    ) -> Quadratic:
-        """Gauss-Newton's model of the logs' part of the loss, for moves of K's rows and theta."""
+    ) -> tuple[Array, Array]:
+        """Gauss-Newton's curvature and slope of the logs' part of the loss.
+
+        It changes by -2 slope'd + d'curvature d, for a move d of K's rows and theta.
+        """
         rows, q = self.rows[self.fitted], len(perturbations.models)
         jacobian = [term.jacobian(candidate.dynamics, trace, perturbations) for term in self._terms]
         G = np.hstack(
@@ -100,9 +93,7 @@ class Loss:
             J = np.hstack([J, np.broadcast_to(np.eye(q, size, size - q), (len(J), q, size))])
             curvature += J.reshape(-1, size).T @ (W[part] @ J).reshape(-1, size)
             pulls[part] = (g[part] * J).sum(axis=1)
-        blocks = np.array([block.sum(axis=0) for block in np.array_split(pulls, _BLOCKS)])
-        spread = blocks - blocks.mean(axis=0)
-        return Quadratic(curvature, blocks.sum(axis=0), spread.T @ spread)
+        return curvature, pulls.sum(axis=0)
 
     def _unlogged_error(self, observer: Candidate) -> Array:
         cold, added = None, []

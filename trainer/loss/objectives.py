@@ -9,8 +9,8 @@ from qnnobs.trainer.loss.scales import Scales
 from qnnobs.trainer.loss.terms import Forecasts, PapersCost, StateErrors, Term, horizons_up_to
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.filters import smoothed_states, trace_of
-from qnnobs.trainer.replay.gains import Kalman
+from qnnobs.trainer.replay.filters import Smoothed, trace_of
+from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.kernels import Rows
 
 _MINOR_SHARE = 0.1  # of the states without a reference, beside 1 for those with one
@@ -18,10 +18,10 @@ _HARSHER, _HEDGE = 3.0, 0.1  # how many times its error a model may add, and the
 _STRETCHES = 12
 
 
-def sample_rows(data: Dataset, costly: bool = False) -> Rows:
+def sample_rows(data: Dataset) -> Rows:
     """The scored rows; or enough of them, evenly spread but in step with no rhythm."""
     rows = np.flatnonzero(data.scored)
-    most = max(1000, len(rows) // 20) if costly else max(10_000, len(rows) // 4)
+    most = max(10_000, len(rows) // 4)
     referenced = rows[np.isfinite(data.references[rows]).any(axis=1)]  # which may be few
     golden = (5**0.5 - 1) / 2
     return np.union1d(*(r[r * golden % 1 * len(r) < most] for r in (rows, referenced)))
@@ -33,12 +33,11 @@ def next_reading(data: Dataset, scales: Scales) -> Loss:
     return Loss(data, rows, [Part(Forecasts(data, rows, horizons_up_to(1), scales.resolution), 1)])
 
 
-def against_logs(data: Dataset, dynamics: Dynamics, scales: Scales, horizon: int) -> Loss:
+def against_logs(data: Dataset, scales: Scales, horizon: int) -> Loss:
     """The errors against references, and of forecasts as far as any state has none."""
-    # Equations must be run anew for each forecast, and neighbouring ones say much the same.
-    rows = sample_rows(data, costly=bool(dynamics.equations) and not data.referenced.all())
+    rows = sample_rows(data)
     forecasts = Forecasts(data, rows, horizons_up_to(horizon), scales.resolution)
-    return Loss(data, rows, _references_first(data, rows, forecasts), _stretches(dynamics))
+    return Loss(data, rows, _references_first(data, rows, forecasts))
 
 
 def far_forecasts(data: Dataset, scales: Scales, horizon: int) -> Loss:
@@ -47,16 +46,16 @@ def far_forecasts(data: Dataset, scales: Scales, horizon: int) -> Loss:
     return Loss(data, rows, [Part(Forecasts(data, rows, horizons, scales.resolution), 1)])
 
 
-def against_smoother(data: Dataset, kalman: Kalman, refitted: bool) -> Loss:
-    """The errors against references, and for other states against the filter's smoother.
+def against_smoother(data: Dataset, smoothed: Smoothed, kalman: Candidate, refitted: bool) -> Loss:
+    """The errors against references, and for other states against the `smoothed` ones.
 
     Free gains would bend the state to make a wrong model forecast well. A smoother cannot be bent,
     and for an exact model the nearest observer to it is the Kalman filter itself.
-    `refitted` says that the model's entries will be fitted too.
+    `refitted` says that the model's entries will be fitted too, from those of the `kalman` gain.
     """
     rows = sample_rows(data)
-    states, unsure = smoothed_states(kalman, data.signals)
-    errors = StateErrors(data, rows, states, ~data.referenced, unsure)
+    unsure = np.median(smoothed.filtered[data.scored], axis=0)
+    errors = StateErrors(data, rows, smoothed.states, ~data.referenced, unsure)
     parts = _references_first(data, rows, errors)
     if refitted:  # a model fitted to these logs hides how wrong it may be elsewhere
         trace = trace_of(kalman, data.signals)

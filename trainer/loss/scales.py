@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.linear import observability_matrix
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.replay.dataset import Dataset
@@ -19,13 +19,27 @@ class Scales(NamedTuple):
 
 
 def scales_of(model: Model, data: Dataset) -> Scales:
-    s = data.signals
-    outputs = [y[np.isfinite(y)] for y in (s.y - s.u @ model.D.T)[data.fitted].T]
+    """The scale of a state that no output sees is infinite."""
+    outputs = _outputs(model, data, data.fitted)
+    resolution = np.array([1e-7 * y.std() + 1e-13 * np.abs(y).max() for y in outputs])
+    noise = white_noise(model, data, data.fitted) + resolution
+    seen = observability_matrix(model.A, model.C / noise[:, None], max(model.n, 2))
+    state = 1 / np.sqrt(np.sum(seen**2, axis=(0, 1)))
+    return Scales(noise, resolution, state, data.signals.u.std(axis=0))
+
+
+def white_noise(model: Model, data: Dataset, rows: Mask) -> Array:
+    """(p,), each output's roughness from one reading to the next. NaN with under four readings."""
     # For white noise, the k-th difference has binomial(2k, k) times the variance.
     variances = [
-        min(np.mean(np.diff(y, k) ** 2) / math.comb(2 * k, k) for k in (1, 2, 3)) for y in outputs
+        min(np.mean(np.diff(y, k) ** 2) / math.comb(2 * k, k) for k in (1, 2, 3))
+        if len(y) > 3
+        else np.nan
+        for y in _outputs(model, data, rows)
     ]
-    resolution = np.array([1e-7 * y.std() + 1e-13 * np.abs(y).max() for y in outputs])
-    noise = np.sqrt(variances) + resolution
-    seen = observability_matrix(model.A, model.C / noise[:, None], max(model.n, 2))
-    return Scales(noise, resolution, 1 / np.sqrt(np.sum(seen**2, axis=(0, 1))), s.u.std(axis=0))
+    return np.sqrt(variances)
+
+
+def _outputs(model: Model, data: Dataset, rows: Mask) -> list[Array]:
+    s = data.signals
+    return [y[np.isfinite(y)] for y in (s.y - s.u @ model.D.T)[rows].T]

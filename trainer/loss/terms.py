@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.formulas.linear import spectral_radius
+from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.trainer.loss.cost import Weights
 from qnnobs.trainer.replay.dataset import Dataset
@@ -16,6 +18,7 @@ from qnnobs.trainer.replay.replay import Trace
 from qnnobs.trainer.replay.sensitivity import Perturbations, jacobian
 
 HORIZON = 96  # the furthest forecast by default, in samples
+_MOST_GROWTH = 32
 
 
 class Term(Protocol):
@@ -30,6 +33,12 @@ class Term(Protocol):
 
     def reach(self, dynamics: Dynamics) -> Array:
         """(c, n), how an error of the state shows in these errors, near the operating point."""
+
+
+def useful_horizon(model: Model) -> int:
+    """`HORIZON`; or less for an unstable model, whose forecasts are noise after a few doublings."""
+    growth = np.log(max(spectral_radius(model.A), 1 + 1e-9))
+    return int(np.clip(np.log(_MOST_GROWTH) / growth, 2, HORIZON))
 
 
 def horizons_up_to(furthest: int) -> Rows:

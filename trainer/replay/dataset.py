@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.kernels import Rows
 from qnnobs.trainer.replay.replay import Signals
 
-WARM_UP = 100  # the most rows left out at the start of a run, or a tenth of a short run
+T = TypeVar("T")
+WARM_UP = 100  # rows left out at the start of a run; or ten readings; or a tenth of a short run
 _BLOCKS = 40
 _EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
 
@@ -25,11 +27,13 @@ class Dataset:
     state_periods: Array  # (n,), zero for a state that does not wrap
     pieces: Sequence[tuple[Samples, slice]]  # for each run, its log and its rows there
     initial_covariance: Array  # (n, n), the covariance of the error of a first estimate
+    memory: int = 0  # the rows for which a filter's errors last, where that is known
 
     @property
     def warm_up(self) -> Rows:
         """(runs,), the rows to leave out at the start of each."""
-        return np.asarray(np.clip(np.diff(self.signals.bounds) // 10, 5, WARM_UP))
+        readings = 10 * spacing(np.asarray(np.isfinite(self.signals.y).any(axis=1)))
+        return np.asarray(np.clip(np.diff(self.signals.bounds) // 10, 5, max(WARM_UP, readings)))
 
     @cached_property
     def scored(self) -> Mask:
@@ -41,6 +45,7 @@ class Dataset:
         """One block in every four. Its place varies, or like runs would all lose the same part."""
         # Short blocks sample every part of the log, but each should outlast the filter's memory.
         length = min(max(int(self.scored.sum()) // _BLOCKS, 1), WARM_UP)
+        length = max(length, min(self.memory, int(self.scored.sum()) // 8))
         block = (np.cumsum(self.scored) - 1) // length
         return np.asarray(self.scored & (block % 4 == np.array([2, 0, 3, 1])[block // 4 % 4]))
 
@@ -64,7 +69,7 @@ def build(model: Model, logs: Sequence[Samples], max_rows: int | None = None) ->
     """Lay the logs' runs end to end. Past `max_rows`, keep excerpts spread evenly through them."""
     pieces = [(log, run) for log in logs for run in log.runs()]
     if max_rows is not None:
-        pieces = _excerpts(pieces, max_rows)
+        pieces = _excerpts(pieces, max_rows, min(_EXCERPT, max_rows // 4))
     u = np.vstack([log.u[run] for log, run in pieces])
     y = np.vstack([_unwrapped(log.y[run], model.output_periods) for log, run in pieces])
     bounds = np.cumsum([0] + [run.stop - run.start for _, run in pieces], dtype=np.int64)
@@ -86,11 +91,10 @@ def _unwrapped(y: Array, periods: Array) -> Array:
     return y
 
 
-def _excerpts(pieces: list[tuple[Samples, slice]], max_rows: int) -> list[tuple[Samples, slice]]:
+def _excerpts(pieces: list[tuple[T, slice]], max_rows: int, length: int) -> list[tuple[T, slice]]:
     total = sum(run.stop - run.start for _, run in pieces)
     if total <= max_rows:
         return pieces
-    length = min(_EXCERPT, max_rows // 4)
     kept, passed, taken = [], 0, 0
     for log, run in pieces:
         for start, stop in pairwise([*range(run.start, run.stop, length), run.stop]):
@@ -101,9 +105,18 @@ def _excerpts(pieces: list[tuple[Samples, slice]], max_rows: int) -> list[tuple[
     return kept
 
 
+def spacing(present: Mask) -> int:
+    """The usual number of rows from one reading to the next."""
+    rows = np.flatnonzero(present)
+    return int(np.median(np.diff(rows))) if len(rows) > 1 else 1
+
+
 def _scored(signals: Signals, warm_up: Rows) -> Mask:
     y, lengths = signals.y, np.diff(signals.bounds)
-    seen = np.asarray(np.isfinite(y).any(axis=1))
+    # The rows between the readings of a slow sensor are no gap.
+    present, rows = np.isfinite(y).any(axis=1), np.arange(len(y))
+    since = rows - np.maximum.accumulate(np.where(present, rows, -len(y)))
+    seen = since < 2 * spacing(np.asarray(present)) - 1
     warm = seen & (signals.age >= np.repeat(warm_up, lengths))
 
     # After a gap, the error shows the coasting rather than the gains.
@@ -121,3 +134,21 @@ def _scored(signals: Signals, warm_up: Rows) -> Mask:
 def without(data: Dataset, readings: Mask) -> Dataset:
     """The same data with some readings (N, p) missing."""
     return replace(data, signals=data.signals.without(readings))
+
+
+def shortened(data: Dataset, most: int) -> Dataset:
+    """At most about so many rows, in a few long stretches spread through the data."""
+    s = data.signals
+    if len(s.y) <= most:
+        return data
+    runs = [(i, slice(*ends)) for i, ends in enumerate(pairwise(s.bounds.tolist()))]
+    kept = _excerpts(runs, most, most // 3)
+    rows = np.concatenate([np.arange(part.start, part.stop) for _, part in kept])
+    bounds = np.cumsum([0] + [part.stop - part.start for _, part in kept], dtype=np.int64)
+    pieces = []
+    for i, part in kept:
+        log, run = data.pieces[i]
+        shift = run.start - int(s.bounds[i])
+        pieces.append((log, slice(part.start + shift, part.stop + shift)))
+    signals = Signals(s.u[rows], s.y[rows], s.periods, bounds, s.initial[[i for i, _ in kept]])
+    return replace(data, signals=signals, references=data.references[rows], pieces=pieces)

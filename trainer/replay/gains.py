@@ -1,11 +1,13 @@
-"""Gains K = [K_w, K_e], of shape (n, (L - 1) n + L p), and their layout."""
+"""The two kinds of estimator, and the layout of constant gains K = [K_w, K_e]."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.linear import error_dynamics, spectral_radius, window_of
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.variances import Variances
 from qnnobs.trainer.replay.dynamics import Dynamics
 
 _FORGETS = 0.02  # a pole this fast leaves too little of a correction to recover it from A w
@@ -46,26 +48,23 @@ class Candidate(NamedTuple):
         return Candidate(self.dynamics, widened(self.K, p, window), M)
 
 
-class Kalman(NamedTuple):
-    """A filter and its noise."""
+class Varying(NamedTuple):
+    """An extended Kalman filter, for values `theta` (q,) of its model's parameters."""
 
-    steady: Candidate
-    Q: Array  # (n, n), the covariance of the process noise
-    V: Array  # (p,), the variances of the sensors
-    P: Array  # (n, n), the steady covariance of the error of x[k]
-    first: Array  # (n, n), that covariance when a varying filter starts
-    varying: bool  # it updates its covariance, as an EKF does, and `steady` only describes it
+    model: Model
+    theta: Array
+    variances: Variances
+
+    @classmethod
+    def of(cls, model: Model, variances: Variances) -> "Varying":
+        return cls(model, np.array([*model.parameters.values()], np.float64), variances)
 
     @property
     def dynamics(self) -> Dynamics:
-        return self.steady.dynamics
+        return Dynamics.of(self.model, self.theta)
 
-    @property
-    def radius(self) -> float:
-        return self.steady.radius
-
-
-Estimator = Candidate | Kalman
+    def with_variances(self, **changes: Any) -> "Varying":
+        return self._replace(variances=self.variances._replace(**changes))
 
 
 def usable_gains(candidate: Candidate) -> Mask:

@@ -227,96 +227,27 @@ def differentiate(
 
 
 @compiled
-def smooth_backwards(gains: Array, w: Array, left: Rows, out: Array) -> None:
-    """Fill out[k] = G[k] (out[k+1] + w[k+1]) from the end of each run."""
-    out.fill(0.0)
-    for k in range(len(out) - 2, -1, -1):
-        for i in range(out.shape[1] if left[k] else 0):
-            for j in range(out.shape[1]):
-                out[k, i] += gains[k, i, j] * (out[k + 1, j] + w[k + 1, j])
-
-
-@_inlined  # type: ignore[untyped-decorator]
-def _jacobian(
-    address: int, matrix: Array, x: Array, u: Array, theta: Array, steps: Array, out: Array
+def smooth_backwards(
+    G: Array, w: Array, P_now: Array, P_next: Array, later: Array, lead: Array, variances: Array
 ) -> None:
-    """Fill the last row of `out` with a function's value, and the others with its slopes by x."""
-    n = len(x)
-    _apply(address, matrix, x, u, theta, out[n])
-    for j in range(n):
-        kept, step = x[j], max(steps[j], 1e-8 * abs(x[j]))
-        if address:
-            x[j] += step
-            _apply(address, matrix, x, u, theta, out[j])
-            x[j] = kept
-        for i in range(out.shape[1]):
-            out[j, i] = (out[j, i] - out[n, i]) / step if address else matrix[i, j]
+    """Fill in x[k|N] - x[k|k], and the diagonal of P[k|N], for the corrections w[k+1].
 
-
-@compiled
-def extended_kalman(
-    model: Packed,
-    noise: tuple[Array, Array, Array, Array],
-    us: Array,
-    ys: Array,
-    periods: Array,
-    initial: Array,
-    bounds: Rows,
-    table: Array,
-    moments: Array,
-) -> None:
-    """Fill `table` as `observe` does. `noise` is Q, V, the first P, and a small step of each state.
-
-    If `moments` (N, 2, n, n) has rows, it gets F P[k|k] and P[k+1].
+    `later` (n + 1, n) carries P[k+1|N] and then that lead from the rows that follow.
     """
-    (F, h, theta, advance, measure), (Q, V, first, steps) = model, noise
-    n, p = len(F), len(h)
-    x, u, PH = np.empty(n), np.empty(us.shape[1]), np.empty(n)
-    P, FP, by_F, by_h = (
-        np.empty((n, n)),
-        np.empty((n, n)),
-        np.empty((n + 1, n)),
-        np.empty((n + 1, p)),
-    )
-    for run in range(len(initial)):
-        _load(x, initial, run)
-        for k in range(bounds[run], bounds[run + 1]):
-            _load(u, us, k)
-            _jacobian(measure, h, x, u, theta, steps, by_h)
-            for i in range(n):
-                table[k, i] = x[i]
-                for j in range(n if k == bounds[run] else 0):
-                    P[i, j] = first[i, j]
-            for o in range(p):  # the sensors are independent, so they can be taken in turn
-                present = np.isfinite(ys[k, o])
-                error = _short_way(ys[k, o] - by_h[n, o], periods[o]) if present else 0.0
-                table[k, 2 * n + o], variance = error, V[o]
-                for i in range(n if present else 0):
-                    PH[i] = 0.0
-                    for j in range(n):
-                        PH[i] += P[i, j] * by_h[j, o]
-                    variance += by_h[i, o] * PH[i]
-                    error -= by_h[i, o] * (x[i] - table[k, i])
-                for i in range(n if present else 0):
-                    x[i] += PH[i] / variance * error
-                    for j in range(n):
-                        P[i, j] -= PH[i] * PH[j] / variance
-
-            _jacobian(advance, F, x, u, theta, steps, by_F)
-            for i in range(n):
-                table[k, n + i], table[k, 2 * n + p + i] = x[i] - table[k, i], x[i]
-                x[i] = by_F[n, i]
-                for j in range(n):
-                    FP[i, j] = 0.0
-                    for t in range(n):
-                        FP[i, j] += by_F[t, i] * P[t, j]
-                    if len(moments):
-                        moments[k, 0, i, j] = FP[i, j]
-            for i in range(n):
-                for j in range(i + 1):
-                    total = Q[i, j]
-                    for t in range(n):
-                        total += FP[i, t] * by_F[t, j]
-                    P[i, j] = P[j, i] = total
-                    if len(moments):
-                        moments[k, 1, i, j] = moments[k, 1, j, i] = total
+    n = G.shape[1]
+    GP = np.empty((n, n))
+    for k in range(len(G) - 1, -1, -1):
+        for i in range(n):
+            lead[k, i] = 0.0
+            for j in range(n):
+                lead[k, i] += G[k, i, j] * (later[n, j] + w[k, j])
+                GP[i, j] = 0.0
+                for t in range(n):
+                    GP[i, j] += G[k, i, t] * (later[t, j] - P_next[k, t, j])
+        for i in range(n):
+            later[n, i] = lead[k, i]
+            for j in range(n):
+                later[i, j] = P_now[k, i, j]
+                for t in range(n):
+                    later[i, j] += GP[i, t] * G[k, j, t]
+            variances[k, i] = later[i, i]

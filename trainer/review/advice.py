@@ -9,25 +9,31 @@ from scipy.ndimage import uniform_filter1d
 
 from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.formulas.linear import observability
+from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.choice.starting_point import StartingPoint
+from qnnobs.trainer.choice.kinds import Learned
 from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
-from qnnobs.trainer.loss.terms import HORIZON, horizons_up_to
+from qnnobs.trainer.kalman.tuning import Tuning
+from qnnobs.trainer.loss.objectives import sample_rows
+from qnnobs.trainer.loss.scoring import rms
+from qnnobs.trainer.loss.terms import horizons_up_to, useful_horizon
+from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.forecast import forecaster
-from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.replay.replay import replay
 
 _EXCITE = "Log the rig while it moves: drive its inputs, or release it far from rest"
 _FAR_OFF = 5  # times, either way
+_LASTING = 5  # times an output's white noise
 _NAMED = 10  # places in one warning
 
 
 def check_trainable(model: Model, data: Dataset, window: int) -> None:
     """Raise InputError for logs that are too short, constant or out of range."""
     y = data.signals.y
-    rows, needed = np.isfinite(y).any(axis=1).sum(), rows_needed(model, window)
+    rows, needed = len(y) * np.isfinite(y).any(), rows_needed(model, window)
     if rows < needed or data.scored.sum() < MIN_ROWS / 2:
         raise InputError(
             f"too few rows: {rows}, of which {data.scored.sum()} are past the start of a run, and "
@@ -47,31 +53,31 @@ def check_trainable(model: Model, data: Dataset, window: int) -> None:
 
 
 def about_training(
-    given: Model, policy: Policy, starting_point: StartingPoint, observer: Candidate
+    given: Model, policy: Policy, learned: Learned, observer: Estimator
 ) -> Iterator[str]:
-    model, data, false = policy.model, starting_point.problem.data, starting_point.initial.false
+    model, data, outliers = policy.model, learned.baseline.tuning.data, learned.baseline.outliers
     yield from about_unchecked_states(model, data)
-    if starting_point.papers_cost and data.referenced.any():
+    if learned.learner and learned.learner.starting_point.papers_cost and data.referenced.any():
         yield (
             "under the paper's cost the references only score the result. To train on them, "
             "leave out Q, R and the plain method"
         )
-    yield from _about_excitation(model, starting_point)
+    yield from _about_excitation(learned.own.tuning)
     in_use = (
         "The policy has a gate against more"
         if policy.gate
         else "With no gate, it will believe more"
     )
-    for found in about_readings("training found and left out", model, data, false):
+    for found in about_readings("training found and left out", model, data, outliers):
         yield f"{found}. {in_use}"
     if held := [
-        repr(name) for name, p in starting_point.initial.parameters.items() if p.uncertainty is None
+        repr(name) for name, p in learned.baseline.parameters.items() if p.uncertainty is None
     ]:
         yield (
             f"the logs cannot determine {', '.join(held)}, so the guess was held. Measure it, "
             "move the rig in a way that shows it, or give a reference"
         )
-    for name, (guess, value, _) in starting_point.initial.parameters.items():
+    for name, (guess, value, _) in learned.baseline.parameters.items():
         if guess and not 1 / _FAR_OFF < value / guess < _FAR_OFF:
             yield (
                 f"{name!r} was fitted as {value:.3g}, far from its guess of {guess:.3g}. If that "
@@ -79,8 +85,20 @@ def about_training(
             )
     for name in sorted(model.wrap.keys() - given.wrap.keys()):
         yield (
-            f"no sensor can tell {name!r} from itself plus a turn, and some wrong starts ended a "
+            f"no sensor can tell {name!r} from itself plus a turn, and a wrong start can end a "
             'turn away. So the policy wraps it, as if [wrap] gave it "2*pi"'
+        )
+    if policy.variances:
+        yield from _about_unrevealed_states(learned)
+    if not learned.follows:
+        yield (
+            "the estimates do not follow the logs, so do not rely on this policy. Check the model, "
+            f"its signs and its units{'' if policy.variances else ', or let the gain vary'}"
+        )
+    elif (starts := learned.cold_starts) and starts.failures > starts.tried / 4:
+        yield (
+            f"{starts.failures} of {starts.tried} wrong starts had not come back after "
+            f"{starts.rows * model.dt:.3g} s. Start it at rest, or from a known state with reset"
         )
     if model.equations:
         yield from _about_lost_ways(model, data, observer)
@@ -107,20 +125,59 @@ def about_readings(what: str, model: Model, data: Dataset, readings: Mask) -> It
             yield f"{log}: {what} {len(places)} implausible reading(s) of {name!r}, at {named}"
 
 
-def _about_excitation(model: Model, starting_point: StartingPoint) -> Iterator[str]:
-    data, error = starting_point.problem.data, starting_point.problem.error
-    u, y, starts = data.signals.u, data.signals.y[data.scored], starting_point.problem.loss.rows
+def about_lasting_errors(
+    policy: Policy, sensors: dict[str, dict[str, float | None]]
+) -> Iterator[str]:
+    """Say what was assumed where the estimate stays far from a sensor, with no truth to go by."""
+    if policy.error_bars is None or policy.error_bars.calibrated.any():
+        return
+    for name, figures in sensors.items():
+        white, residual = figures["white_noise"], figures["residual"]
+        if (
+            white
+            and residual
+            and residual > _LASTING * white
+            and name not in policy.training["settings"].get("stated_noise", ())
+        ):
+            yield (
+                f"the estimate stays {residual:.3g} from {name!r}, whose white noise is only "
+                f"{white:.3g}. The logs cannot tell a drifting sensor from a moving rig, and "
+                f"training took it for the sensor's error. If that is smaller, give it under "
+                f"[noise], as in {name} = {white:.2g}; or log a reference"
+            )
+
+
+def _about_unrevealed_states(learned: Learned) -> Iterator[str]:
+    """Name the states whose variance at the end of every run still depends on that at its start."""
+    member, signals, model = learned.filter, learned.own.tuning.data.signals, learned.model
+    initial = member.variances.initial
+    wider = [
+        member.with_variances(initial=initial * (1 + 99 * row), lost=None)
+        for row in np.eye(model.n)
+    ]
+    (variances,) = varying.run([member.with_variances(lost=None), *wider], signals, "variances")
+    ends = variances[:, signals.bounds[1:] - 1]
+    unseen = np.diagonal(ends[1:] - ends[0], 0, 0, 2).min(axis=0) > 0.1 * initial
+    if not is_nonlinear(model):
+        unseen[observability(model.A, model.C)[1]] = True
+    if names := [repr(model.states[i]) for i in np.flatnonzero(unseen)]:
+        yield (
+            f"the logs never reveal {', '.join(names)}, so the observer only carries on from where "
+            "it is started, and may drift. Start it with reset, add a sensor, or log a motion that "
+            "shows it"
+        )
+
+
+def _about_excitation(tuning: Tuning) -> Iterator[str]:
+    model, data, starts = tuning.model, tuning.data, sample_rows(tuning.data)
+    u, y = data.signals.u, data.signals.y[data.scored]
+    innovations = rms(trace_of(tuning.filter, data.signals).e[data.scored], np.isfinite(y))
     # A controller may hold an output still while the rig works hard. Its inputs show that.
-    dynamics, resting = (
-        starting_point.kalman.dynamics.linearised(),
-        np.tile(model.x0, (len(starts), 1)),
-    )
-    driven = (
-        forecaster(dynamics, u, starts, horizons_up_to(HORIZON))(resting).std(axis=0).max(axis=0)
-    )
-    for name, moves, noise in zip(
-        model.outputs, np.fmax(np.nanstd(y, axis=0), driven), error, strict=True
-    ):
+    dynamics, resting = tuning.filter.dynamics.linearised(), np.tile(model.x0, (len(starts), 1))
+    forecasts = forecaster(dynamics, u, starts, horizons_up_to(useful_horizon(model)))(resting)
+    spreads = np.fmax(np.nanstd(y, axis=0), forecasts.std(axis=0).max(axis=0))
+    noises = np.minimum(innovations, 2 * tuning.scales.noise)
+    for name, moves, noise in zip(model.outputs, spreads, noises, strict=True):
         if moves < 2 * noise:
             yield f"poor excitation: the output {name!r} barely rises above its noise. {_EXCITE}"
     for name, column in zip(model.inputs, u[data.scored].T, strict=True):
@@ -128,9 +185,9 @@ def _about_excitation(model: Model, starting_point: StartingPoint) -> Iterator[s
             yield f"poor excitation: the input {name!r} never changes. Vary it as it will in use"
 
 
-def _about_lost_ways(model: Model, data: Dataset, observer: Candidate) -> Iterator[str]:
+def _about_lost_ways(model: Model, data: Dataset, observer: Estimator) -> Iterator[str]:
     """Name the first place where the errors stay far above their usual size."""
-    e = replay(observer, data.signals).e[data.scored]
+    e = trace_of(observer, data.signals).e[data.scored]
     local = np.sqrt(uniform_filter1d(e**2, 20, axis=0).clip(0))
     limit = np.maximum(10 * np.median(local, axis=0), 0.1 * np.nanstd(data.signals.y, axis=0))
     if (lost := np.any(local > limit, axis=1)).any():

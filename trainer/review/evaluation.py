@@ -10,18 +10,24 @@ from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.common.columns import Column
 from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.files import FilePath, write_text
-from qnnobs.runtime.observer.observer import rejections
+from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.kalman.initial_state import started
 from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.logs.loading import Logs, load_all
+from qnnobs.trainer.loss.scales import white_noise
+from qnnobs.trainer.loss.scoring import Score, Scoring, ratio
+from qnnobs.trainer.loss.terms import HORIZON
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.review import advice, provenance, summary
+from qnnobs.trainer.replay.filters import Estimator
+from qnnobs.trainer.replay.gains import Candidate, Varying
+from qnnobs.trainer.review import advice, deviations, provenance, smoothing, summary
 from qnnobs.trainer.review.evidence import Evidence
-from qnnobs.trainer.review.metrics import Metrics, error_ratio, metrics_of
+from qnnobs.trainer.review.metrics import Metrics, metrics_of
+
+_PARTS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +45,16 @@ class Evaluation:
         state_ratio: for x[k|k] against the references; None without any. The verdict is on this.
         forecast_ratio: for forecasts of the outputs. Without references, the verdict is on this.
         ratio: for the outputs one sample ahead, which training does not aim at.
-        stages: Metrics for "start", "closed_form", "kalman", "qnn" and "refined", as far as they
-            exist. The last one is the policy.
+        stages: Metrics for "start", "closed_form", "kalman", "qnn", "refined" and "varying", as
+            far as they exist. The last one is the policy.
         parameters: the guess, value and uncertainty of each. One that was held has no uncertainty.
         recovery: with equations, the range over which wrong starts were tried, in a sentence.
         warnings: what was also issued as QnnobsWarning.
+        gain: the "kind" that training chose, "why" in words, and the "ratio" of the constant
+            gain's state error to the varying one's. None for an older policy.
+        ratio_range: the least and greatest of the verdict's ratio, over fifths of the rows.
+        sensors: for each output, its "white_noise", and the RMS "residual" that x[k|k] leaves.
+        coverage: for each state with a reference, the share of errors within two deviations.
     """
 
     verdict: str
@@ -57,6 +68,10 @@ class Evaluation:
     parameters: dict[str, Parameter]
     recovery: str | None
     warnings: list[str]
+    gain: dict[str, Any] | None
+    ratio_range: tuple[float, float] | None
+    sensors: dict[str, dict[str, float | None]]
+    coverage: dict[str, float]
     _evidence: Evidence = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
@@ -75,13 +90,18 @@ class Evaluation:
 
 
 def tables(evaluation: Evaluation) -> list[summary.Table]:
-    """The stages' errors, and the parameters if there are any."""
+    """The stages, the error bars, the sensors and the parameters, as far as there are any."""
     policy = evaluation._evidence.policy
     own_cost = bool(policy.training.get("settings", {}).get("papers_cost", True))
     stages = summary.stage_table(
         policy.model, evaluation.stages, own_cost and len(evaluation.stages) > 1
     )
-    return [stages] + [summary.parameter_table(evaluation.parameters)] * bool(evaluation.parameters)
+    others = [
+        summary.coverage_table(evaluation.coverage, deviations.uncalibrated(policy)),
+        summary.sensor_table(evaluation.sensors),
+        summary.parameter_table(evaluation.parameters),
+    ]
+    return [stages, *(table for table in others if len(table) > 1)]
 
 
 def evaluate(
@@ -112,9 +132,8 @@ def evaluate(
         raise InputError("too few rows: none is past the start of a run. Give a longer log")
 
     warnings = list(advice.about_unchecked_states(model, data))
+    rejected = smoothing.rejected(policy, data)
     if policy.gate:  # the baselines are spared the same readings
-        runs = ((log.u[run], log.y[run]) for log, run in data.pieces)
-        rejected = np.vstack([rejections(policy, *run) for run in runs])
         warnings += advice.about_readings(
             "the gate rejected", model, data, rejected & rows[:, None]
         )
@@ -126,55 +145,105 @@ def evaluate(
         basis = f"Not held out: the policy was trained on {', '.join(reused)}."
     else:
         basis = "Held out: none of these logs is one that the policy was trained on."
-    return compare(policy, data, rows, basis, not reused, warnings)
+    return compare(policy, data, rows, basis, not reused, warnings, rejected)
 
 
 def compare(
-    policy: Policy, data: Dataset, rows: Mask, basis: str, held_out: bool, warnings: list[str]
+    policy: Policy,
+    data: Dataset,
+    rows: Mask,
+    basis: str,
+    held_out: bool,
+    warnings: list[str],
+    rejected: Mask,
 ) -> Evaluation:
-    """Metrics for every stage on `rows`. Issues the warnings."""
+    """Metrics for every stage on `rows`, with the `rejected` readings gone. Issues the warnings."""
     model, trained = policy.model, provenance.read(policy)
-    stages = dict(trained.baselines) if trained else {}
+    stages: dict[str, Estimator] = dict(trained.baselines) if trained else {}
     delivered = trained.delivered if trained else "policy"
-    stages[delivered] = Candidate(
-        Dynamics.of(model), policy.K, None if model.equations else policy.M
-    )
-    metrics = metrics_of(model, stages, data, rows, trained)
+    if policy.variances:
+        stages[delivered] = Varying.of(model, policy.variances)
+    else:
+        M = None if model.equations else policy.M
+        stages[delivered] = Candidate(Dynamics.of(model), policy.K, M)
+    horizon = int(trained.settings.get("horizon", HORIZON)) if trained else HORIZON
+    with np.errstate(all="ignore"):
+        scoring = Scoring(data, rows, horizon)
+        scores = {name: Score(stage, scoring) for name, stage in stages.items()}
+        metrics = {
+            k: metrics_of(model, v, scores[k], data, rows, trained) for k, v in stages.items()
+        }
+        ours, theirs = scores[delivered], scores.get("kalman")
+        ratios, spread = _ratios(ours, theirs, data, rows)
+        sensors, coverage = _sensors(policy, ours, data, rows), _coverage(policy, ours, data, rows)
 
-    states = forecasts = outputs = recovery = None
+    checked = [
+        model.states[i] for i in np.flatnonzero(np.isfinite(data.references[rows]).any(axis=0))
+    ]
     verdict = "This policy has no training record, so there is nothing to compare with."
     if trained:
-        ours, theirs = metrics[delivered], metrics["kalman"]
-        floor = 1e-12 * float(np.nanmax(np.abs(data.signals.y), initial=0)) + 1e-100
-        states, forecasts, outputs = (
-            error_ratio(getattr(ours, kind), getattr(theirs, kind), floor)
-            for kind in ("state_error", "forecast_error", "output_error")
-        )
-        checked = [
-            name
-            for name in ours.state_error
-            if np.isfinite(data.references[rows, model.states.index(name)]).any()
-        ]
-        verdict = summary.verdict_on(model, checked, states, forecasts)
-        if not (trained.learned or trained.parameters):
-            verdict = f"Learning did not help, so the policy is the starting gain. {verdict}"
-        if model.equations and trained.state_range is not None:
-            recovery = summary.about_recovery(model, trained.state_range)
+        verdict = summary.verdict_on(policy, trained, metrics[delivered], checked, ratios, spread)
+        warnings = [*warnings, *advice.about_lasting_errors(policy, sensors)]
     for message in warnings:
         warn(message)
-    evidence = Evidence(policy, data, rows, stages, trained.history if trained else {})
-    parameters = trained.parameters if trained else {}
+    decision = trained.decision if trained else None
     return Evaluation(
         verdict,
         basis,
         held_out,
         int(rows.sum()),
-        states,
-        forecasts,
-        outputs,
+        ratios[0],
+        ratios[1],
+        ratios[2],
         metrics,
-        parameters,
-        recovery,
+        trained.parameters if trained else {},
+        summary.about_recovery(model, trained) if trained else None,
         warnings,
-        evidence,
+        decision and {"kind": decision.kind, "why": str(decision), "ratio": decision.ratio},
+        spread,
+        sensors,
+        coverage,
+        Evidence(policy, data, rows, stages, trained.history if trained else {}, rejected),
     )
+
+
+def _ratios(
+    ours: Score, theirs: Score | None, data: Dataset, rows: Mask
+) -> tuple[list[float | None], tuple[float, float] | None]:
+    """Of the states, forecasts and next readings; and the range of the verdict's."""
+    if not theirs:
+        return [None] * 3, None
+    floor = 1e-12 * float(np.nanmax(np.abs(data.signals.y), initial=0)) + 1e-100
+
+    def on(kind: str, part: Mask) -> float | None:
+        found = ratio(getattr(ours, kind)(part), getattr(theirs, kind)(part), floor)
+        return found if found and found < np.inf else None
+
+    ratios = [on(kind, rows) for kind in ("states", "forecasts", "outputs")]
+    fifths = (np.cumsum(rows) - 1) * _PARTS // rows.sum()
+    kind = "states" if ratios[0] else "forecasts"
+    parts = [found for i in range(_PARTS) if (found := on(kind, rows & (fifths == i)))]
+    return ratios, (min(parts), max(parts)) if len(parts) > 1 else None
+
+
+def _sensors(
+    policy: Policy, ours: Score, data: Dataset, rows: Mask
+) -> dict[str, dict[str, float | None]]:
+    figures = np.column_stack([white_noise(policy.model, data, data.scored), ours.residuals(rows)])
+    return {
+        name: {
+            key: float(value) if np.isfinite(value) else None
+            for key, value in zip(("white_noise", "residual"), row, strict=True)
+        }
+        for name, row in zip(policy.model.outputs, figures, strict=True)
+    }
+
+
+def _coverage(policy: Policy, ours: Score, data: Dataset, rows: Mask) -> dict[str, float]:
+    known = np.isfinite(data.references) & rows[:, None]
+    if not (known.any() and deviations.has_any(policy)):
+        return {}
+    errors = shortest(ours.trace.current - data.references, data.state_periods)
+    within = known & (np.abs(errors) <= 2 * deviations.along(policy, data.signals, True))
+    counts = zip(policy.model.states, within.sum(axis=0), known.sum(axis=0), strict=True)
+    return {name: float(inside / total) for name, inside, total in counts if total}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.gains import Estimator
+from qnnobs.trainer.replay.filters import Estimator
 
 
 class Evidence(NamedTuple):
@@ -14,3 +14,4 @@ class Evidence(NamedTuple):
     rows: Mask
     stages: dict[str, Estimator]
     history: dict[str, list[float]]
+    rejected: Mask  # (N, p), the readings that were left out as false

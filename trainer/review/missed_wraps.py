@@ -10,16 +10,15 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.model.model import Model
-from qnnobs.trainer.kalman.initial_fit import InitialFit
-from qnnobs.trainer.replay.replay import replay
+from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.filters import Estimator, trace_of
 
 _USUAL = {'"2*pi"': math.tau, "360": 360.0} | {str(2**bits): 2.0**bits for bits in range(6, 33)}
 
 
-def check_no_output_wraps(initial: InitialFit) -> None:
+def check_no_output_wraps(model: Model, data: Dataset, quick: Estimator) -> None:
     """Raise InputError, with the lines to add, for an output that jumps across its whole range."""
-    model, data = initial.model, initial.data
-    errors = replay(initial.observer, data.signals).e
+    errors = trace_of(quick, data.signals).e
     run = np.cumsum(data.signals.age == 0)
     for i in np.flatnonzero(model.output_periods == 0).tolist():
         rows = np.flatnonzero(np.isfinite(data.signals.y[:, i]))

@@ -5,55 +5,56 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.linear import current_gains
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.choice.kinds import Learned
 from qnnobs.trainer.choice.learner import Learner
+from qnnobs.trainer.choice.options import Options
 from qnnobs.trainer.kalman.initial_state import prior_of, started
 from qnnobs.trainer.kalman.outliers import gate_for
 from qnnobs.trainer.kalman.recovery import settled_estimates
 from qnnobs.trainer.logs.log import Samples
-from qnnobs.trainer.replay.gains import Candidate, Estimator, in_papers_form, widened_value
-from qnnobs.trainer.replay.replay import replay
-from qnnobs.trainer.review import advice, provenance, safety
+from qnnobs.trainer.loss.scoring import rms
+from qnnobs.trainer.replay.filters import Estimator, trace_of
+from qnnobs.trainer.replay.gains import Candidate, in_papers_form, widened_value
+from qnnobs.trainer.review import advice, deviations, provenance
 from qnnobs.trainer.review.evaluation import Evaluation, compare
 
 
-def assembled_policy(learner: Learner, logs: list[Samples]) -> Policy:
-    """The last stage's observer, with a record of the others.
-
-    Raises RunError for an observer with equations that fails the checks in `safety`.
-    """
-    initial, data = learner.starting_point.initial, learner.starting_point.problem.data
-    *_, best = learner.stages.values()
-    given = initial.model.replace(Q=None, R=None, gamma=None, start=None)
-    given = given if best.dynamics.equations else given.linearised()
-    adjusted = learner.starting_point.adjustable and len(best.dynamics.theta) > 0
-    model = _adjusted(given, best) if adjusted else given
-    if best.dynamics.equations:
-        safety.check_follows(best, learner.starting_point.kalman, data)
-        model = safety.fit_for_wrong_starts(model, best, data)
-
-    _, K, M = _finished(best)
-    estimates = replay(Candidate(best.dynamics, K, M), data.signals).current
-    H = None if learner.H is None else widened_value(learner.H, model.n, model.p, best.window)
-    gated = initial.false.any() if learner.options.gate is None else learner.options.gate
-    seen = settled_estimates(best, data, model.x0)
-    trained = _record(learner, logs, np.array([seen.min(axis=0), seen.max(axis=0)]))
+def assembled_policy(learned: Learned, options: Options, logs: list[Samples]) -> Policy:
+    """The chosen gain, with any constant one to fall back on, and a record of the others."""
+    tuning, learner, varies = (
+        learned.own.tuning,
+        learned.learner,
+        learned.decision.kind == "varying",
+    )
+    model, data = learned.model.replace(Q=None, R=None, gamma=None, start=None), tuning.data
+    constant = learned.constant and _finished(learned.constant)
+    chosen = _chosen(learned)
+    H = None
+    if learner and constant and learner.H is not None:
+        H = widened_value(learner.H, model.n, model.p, constant.window)
+    outliers = learned.baseline.outliers
+    gated = outliers.any() if options.gate is None else options.gate
+    original = learned.baseline.tuning.model if learner and learner.refitted else None
     return Policy(
         model,
-        K,
+        constant and constant.K,
         H,
-        trained.to_json(given if adjusted else None),
-        M=M if best.M is None else None,
-        prior=prior_of(model, data, initial.scales, estimates),
-        gate=gate_for(best, data, initial.false) if gated else None,
+        _record(learned, options, logs).to_json(original),
+        M=constant.M if constant and learned.constant and learned.constant.M is None else None,
+        prior=prior_of(model, data, tuning.scales, trace_of(chosen, data.signals).current),
+        gate=gate_for(chosen, data, outliers) if gated else None,
+        variances=learned.filter.variances if varies else None,
+        error_bars=deviations.measured(learned.filter, constant, data),
     )
 
 
 def evaluate_training(
-    given: Model, policy: Policy, learner: Learner, logs: list[Samples]
+    given: Model, policy: Policy, learned: Learned, options: Options, logs: list[Samples]
 ) -> Evaluation:
     """The policy beside its baselines, on the rows that were held out if there are any."""
-    data, held_out = learner.starting_point.problem.data, learner.options.method != "plain"
+    data, held_out = learned.baseline.tuning.data, options.method != "plain"
     if held_out:
         rows = data.held_out
         basis = (
@@ -64,14 +65,16 @@ def evaluate_training(
     total, used = sum(len(log.y) for log in logs), len(data.scored)
     if used < total:
         basis += f" Training used {used:,} of the {total:,} rows, in evenly spread excerpts."
-    *_, best = learner.stages.values()
-    warnings = [
-        *advice.about_training(given, policy, learner.starting_point, best),
-        *learner.cautions(),
-    ]
-    return compare(
-        policy, started(policy.model, data, policy.prior), rows, basis, held_out, warnings
-    )
+    warnings = list(advice.about_training(given, policy, learned, _chosen(learned)))
+    if learned.learner and not policy.variances:
+        warnings += learned.learner.cautions()
+    data = started(policy.model, data, policy.prior)
+    return compare(policy, data, rows, basis, held_out, warnings, learned.baseline.outliers)
+
+
+def _chosen(learned: Learned) -> Estimator:
+    constant = learned.decision.kind == "constant" and learned.constant
+    return _finished(constant) if constant else learned.filter
 
 
 def _finished(candidate: Candidate) -> Candidate:
@@ -82,48 +85,66 @@ def _finished(candidate: Candidate) -> Candidate:
     return Candidate(dynamics, K, current_gains(dynamics.A, dynamics.C, K))
 
 
-def _adjusted(model: Model, best: Candidate) -> Model:
-    dynamics = best.dynamics
-    y0 = dynamics.measure(model.x0[None], model.u0[None])[0]
-    return model.replace(A=dynamics.A, B=dynamics.B, y0=y0)
-
-
-def _record(learner: Learner, logs: list[Samples], state_range: Array) -> provenance.Provenance:
-    starting_point, options, fit = learner.starting_point, learner.options, learner.options.fit
-    start, weights = starting_point.problem.start, starting_point.weights
-    *earlier, (delivered, best) = learner.stages.items()
-    baselines: dict[str, Estimator] = {"start": _finished(start)}
-    if ideal := learner.ideal:
-        baselines["closed_form"] = _finished(Candidate(start.dynamics, ideal.K, ideal.K))
-    baselines |= {"kalman": starting_point.kalman} | {
-        name: _finished(stage) for name, stage in earlier
-    }
+def _record(learned: Learned, options: Options, logs: list[Samples]) -> provenance.Provenance:
+    learner, tuning, fit = learned.learner, learned.baseline.tuning, options.fit
+    data, model, varies = tuning.data, tuning.model, learned.decision.kind == "varying"
+    readings = np.isfinite(data.signals.y) & data.fitted[:, None]
+    error = (
+        rms(trace_of(learned.baseline.estimator, data.signals).e, readings)
+        + tuning.scales.resolution
+    )
+    kalman = learned.baseline.steady or tuning.filter.with_variances(
+        lost=learned.filter.variances.lost
+    )
+    stages = _stages(learner, kalman) if learner else {"kalman": kalman}
+    delivered = "varying" if varies else stages.popitem()[0]
+    weights = learner and learner.starting_point.weights
     settings = {
         "method": options.method,
         "beta": float(fit.beta),
         "loss": fit.loss,
         "solver": fit.solver,
         "seed": options.seed,
-        "rows": len(starting_point.problem.data.scored),
-        "qnn_solves": learner.evaluate.solves,
-        "gamma": weights.gamma,
-        "horizon": options.near_horizon,
-        "papers_cost": starting_point.papers_cost,
+        "rows": len(data.scored),
+        "qnn_solves": learner.evaluate.solves if learner else 0,
+        "gamma": weights and weights.gamma,
+        "horizon": options.horizon_for(model),
+        "stated_noise": model.noise,
+        "papers_cost": bool(learner and learner.starting_point.papers_cost),
     }
-    unchanged = best.dynamics is start.dynamics and np.array_equal(
-        best.K, start.widened(best.window).K
-    )
+    starts = learned.cold_starts
     return provenance.Provenance(
         settings,
-        weights.Q,
-        weights.R,
-        baselines,
+        weights.Q if weights else np.diag(error**-2),
+        weights.R if weights else np.zeros((model.n, model.n)),
+        stages,
         delivered,
-        not unchanged,
+        varies or not (learner and learner.unchanged),
         provenance.signal_range(logs),
-        starting_point.problem.error,
+        error,
         [provenance.digest(log) for log in logs],
-        learner.history,
-        state_range,
-        starting_point.initial.parameters,
+        learner.history if learner else {},
+        _state_range(learned),
+        learned.baseline.parameters,
+        learned.filter.variances,
+        learned.decision,
+        learned.follows,
+        starts and (starts.tried - starts.failures, starts.tried, starts.rows),
     )
+
+
+def _stages(learner: Learner, kalman: Estimator) -> dict[str, Estimator]:
+    start = learner.starting_point.problem.start
+    stages: dict[str, Estimator] = {"start": _finished(start)}
+    if ideal := learner.ideal:
+        stages["closed_form"] = _finished(Candidate(start.dynamics, ideal.K, ideal.K))
+    return stages | {"kalman": kalman} | {k: _finished(v) for k, v in learner.stages.items()}
+
+
+def _state_range(learned: Learned) -> Array:
+    data, centre, chosen = learned.own.tuning.data, learned.model.x0, _chosen(learned)
+    if isinstance(chosen, Candidate):
+        seen = settled_estimates(chosen, data, centre)
+    else:
+        seen = centre + shortest(learned.own.smoothed.states - centre, data.state_periods)
+    return np.array([seen.min(axis=0), seen.max(axis=0)])

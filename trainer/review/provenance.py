@@ -13,10 +13,12 @@ from qnnobs.runtime.common.limits import MAX_HORIZON
 from qnnobs.runtime.formulas.linear import current_gains
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.variances import Variances, checked_variances
+from qnnobs.trainer.choice.decision import Decision
 from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.gains import Candidate, Estimator, Kalman, in_papers_form
+from qnnobs.trainer.replay.gains import Candidate, Varying, in_papers_form
 
 _TITLES = {
     "start": "starting gain",
@@ -24,6 +26,7 @@ _TITLES = {
     "kalman": "tuned Kalman",
     "qnn": "QNN policy",
     "refined": "refined policy",
+    "varying": "varying gain",
     "policy": "policy",
 }
 
@@ -37,7 +40,7 @@ class Provenance:
     settings: dict[str, Any]  # the method, solver, seed and so on
     Q: Array
     R: Array
-    baselines: dict[str, Estimator]  # every stage before the delivered one
+    baselines: dict[str, Candidate | Varying]  # every stage before the delivered one
     delivered: str  # the stage that the policy itself is
     learned: bool  # False if it is just the starting gain
     range: Array  # (2, m + p), of the inputs and outputs trained on
@@ -46,6 +49,10 @@ class Provenance:
     history: dict[str, list[float]]
     state_range: Array | None  # (2, n), of the estimates on those logs
     parameters: dict[str, Parameter]
+    variances: Variances | None  # of the Kalman filter on the policy's model, for its smoother
+    decision: Decision | None
+    follows: bool  # whether the estimates followed the logs, so that recovery means something
+    cold_starts: tuple[int, int, int] | None  # of a varying gain: found, tried, rows allowed
 
     def about_range(self, model: Model, log: Samples) -> Iterator[str]:
         """Name each signal that spends over 1 % of a log well outside the range trained on."""
@@ -65,18 +72,23 @@ class Provenance:
     def to_json(self, original: Model | None) -> dict[str, Any]:
         """`original` is the model of the baselines, if training has changed it for the policy."""
         kalman = self.baselines["kalman"]
-        gains = {
-            name: in_papers_form(stage.steady if isinstance(stage, Kalman) else stage)
-            for name, stage in self.baselines.items()
+        # Earlier releases want a gain for every baseline, and then take an EKF from "ekf".
+        constant = {
+            k: v if isinstance(v, Candidate) else self.baselines.get("start")
+            for k, v in self.baselines.items()
         }
-        extended = isinstance(kalman, Kalman) and kalman.varying
+        gains = {k: in_papers_form(v) for k, v in constant.items() if isinstance(v, Candidate)}
         return {
             "settings": self.settings,
             "Q": self.Q.tolist(),
             "R": self.R.tolist(),
             "baselines": {name: stage.K.tolist() for name, stage in gains.items()},
             "current": {name: s.M.tolist() for name, s in gains.items() if s.M is not None},
-            "ekf": {key: getattr(kalman, key).tolist() for key in _NOISE} if extended else None,
+            "ekf": _as_covariances(kalman) if isinstance(kalman, Varying) else None,
+            "variances": self.variances and _listed(self.variances),
+            "decision": self.decision and self.decision._asdict(),
+            "follows": self.follows,
+            "cold_starts": self.cold_starts,
             "original_model": original
             and {key: getattr(original, key).tolist() for key in ("A", "B", "y0")},
             "delivered": self.delivered,
@@ -90,7 +102,17 @@ class Provenance:
         }
 
 
-_NOISE = ("Q", "V", "P", "first")
+def _listed(variances: Variances) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in variances._asdict().items()}
+
+
+def _as_covariances(kalman: Varying) -> dict[str, Any]:
+    states, inputs, outputs, initial, *_ = kalman.variances
+    B, first = kalman.dynamics.B, np.diag(initial).tolist()
+    Q = np.diag(states) + B * inputs @ B.T
+    return {"Q": Q.tolist(), "V": outputs.tolist(), "P": first, "first": first} | {
+        "variances": _listed(kalman.variances)
+    }
 
 
 def read(policy: Policy) -> Provenance | None:
@@ -101,7 +123,7 @@ def read(policy: Policy) -> Provenance | None:
     n, m, p = model.n, model.m, model.p
     try:
         baselines, states = _baselines(stored, model), stored.get("state_range")
-        if not {"start", "kalman"} <= baselines.keys() or stored["delivered"] not in _TITLES:
+        if "kalman" not in baselines or stored["delivered"] not in _TITLES:
             raise ValueError
         if stored["settings"].get("horizon", 1) not in range(1, MAX_HORIZON + 1):
             raise ValueError
@@ -118,6 +140,10 @@ def read(policy: Policy) -> Provenance | None:
             {name: [*map(float, stored["history"].get(name, []))] for name in ("qnn", "refined")},
             None if states is None else matrix("state_range", states, 2, n, "states"),
             {name: _parameter(**found) for name, found in stored.get("parameters", {}).items()},
+            stored.get("variances") and _variances(stored["variances"], model),
+            stored.get("decision") and _decision(**stored["decision"]),
+            bool(stored.get("follows", True)),
+            stored.get("cold_starts") and _three_counts(*stored["cold_starts"]),
         )
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
         raise InputError(
@@ -125,13 +151,13 @@ def read(policy: Policy) -> Provenance | None:
         ) from None
 
 
-def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Estimator]:
-    n, p, dynamics = model.n, model.p, Dynamics.of(model)
+def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Candidate | Varying]:
+    n, p, own = model.n, model.p, Dynamics.of(model)
     if original := stored["original_model"]:
-        changes = {"A": original["A"], "B": original["B"], "y0": original.get("y0", model.y0)}
-        dynamics = Dynamics.of(model.replace(**changes))
-    found = {}
+        model = model.replace(A=original["A"], B=original["B"], y0=original.get("y0", model.y0))
+    found: dict[str, Candidate | Varying] = {}
     for name, gains in stored["baselines"].items():
+        dynamics = own if name == "refined" or not original else Dynamics.of(model)
         K = finite(_TITLES[name], numbers(name, gains))
         if K.ndim != 2 or len(K) != n or (K.shape[1] + n) % (n + p) or K.size > 1 << 14:
             raise ValueError
@@ -142,11 +168,36 @@ def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Estimator]:
             else matrix("M", M, n, K.shape[1], "gains")
         )
         found[name] = Candidate(dynamics, K, None if dynamics.equations else M)
-    if not dynamics.equations:
-        return dict(found)
-    Q, P, first = (matrix(key, stored["ekf"][key], n, n, "states") for key in ("Q", "P", "first"))
-    V = matrix("V", stored["ekf"]["V"], 1, p, "outputs")[0]
-    return {**found, "kalman": Kalman(found["kalman"], Q, V, P, first, varying=True)}
+    if ekf := stored.get("ekf"):
+        given = ekf.get("variances") or _from_covariances(ekf, model)
+        found["kalman"] = Varying.of(model, _variances(given, model))
+    return found
+
+
+def _from_covariances(ekf: dict[str, Any], model: Model) -> dict[str, Any]:
+    """An earlier release kept Q = diag(states) + B diag(inputs) B', and not its parts."""
+    Q, first = (matrix(key, ekf[key], model.n, model.n, "states") for key in ("Q", "first"))
+    above, sizes = np.triu_indices(model.n, 1), np.sqrt(np.diag(Q))
+    B = model.B / sizes[:, None]
+    shared = (Q / sizes / sizes[:, None])[above]
+    inputs = np.linalg.lstsq(B[above[0]] * B[above[1]], shared, 1e-12)[0].clip(0, 1e30)
+    states = (np.diag(Q) - model.B**2 @ inputs).clip(0, 1e30)
+    outputs, initial = (np.clip(v, 1e-30, 1e30) for v in (ekf["V"], np.diag(first)))
+    return {"states": states, "inputs": inputs, "outputs": outputs, "initial": initial}
+
+
+def _variances(given: dict[str, Any], model: Model) -> Variances:
+    return checked_variances(Variances(**given), model.n, model.m, model.p)
+
+
+def _decision(kind: str, reason: str, ratio: float | None, measured: bool) -> Decision:
+    decision = Decision(str(kind), reason, ratio and float(ratio), bool(measured))
+    str(decision)  # which raises for a reason that is unknown
+    return decision
+
+
+def _three_counts(found: int, tried: int, rows: int) -> tuple[int, int, int]:
+    return int(found), int(tried), int(rows)
 
 
 def _parameter(guess: float, value: float, uncertainty: float | None) -> Parameter:

@@ -3,26 +3,39 @@
 import base64
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.templating import render
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.error_bars import UNCALIBRATED
+from qnnobs.trainer.replay import varying
+from qnnobs.trainer.replay.dataset import Dataset, spacing
 from qnnobs.trainer.replay.filters import trace_of
-from qnnobs.trainer.replay.gains import Kalman
+from qnnobs.trainer.replay.gains import Candidate, Varying
+from qnnobs.trainer.review import deviations
 from qnnobs.trainer.review.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.provenance import title
 from qnnobs.trainer.review.summary import Table
 
-Panel = tuple[str, Array | None, list[Array]]  # a title, what was measured, a curve for each stage
+
+class Panel(NamedTuple):
+    title: str
+    measured: Array | None
+    curves: list[Array]  # one for each stage
+    band: Array | None = None  # (2, rows), the ends of the policy's error bars
+    output: int | None = None  # the one whose readings it marks, if not all
+
 
 _TEMPLATE = Path(__file__).parent / "templates" / "report.html.jinja"
 _SHOWN_ROWS, _MAX_PANELS, _LAGS = 300, 8, 30
+_ALARM = "#c0392b"
 _WIDE, _NARROW = 9.0, 4.2  # inches; a phone gets its own drawing, so that the text stays legible
 
 
@@ -40,7 +53,8 @@ def page(evidence: Evidence, tables: list[Table], summary: dict[str, Any]) -> st
         *[charts.state_errors] * bool(evidence.data.referenced.any()),
         charts.outputs,
     ]
-    small = [charts.autocorrelation, charts.convergence, charts.poles]
+    constant = [charts.convergence, charts.poles] * (evidence.policy.gain == "constant")
+    small = [charts.autocorrelation, *constant]
     wide = {draw.__name__: image(draw, _WIDE) for draw in over_time}
     narrow = {draw.__name__: image(draw, _NARROW) for draw in over_time + small}
     return render(
@@ -48,6 +62,9 @@ def page(evidence: Evidence, tables: list[Table], summary: dict[str, Any]) -> st
         evaluation=summary,
         tables=tables,
         policy=evidence.policy,
+        uncalibrated=deviations.has_any(evidence.policy)
+        and deviations.uncalibrated(evidence.policy),
+        opinion=UNCALIBRATED,
         wide=wide,
         narrow=narrow,
     )
@@ -63,14 +80,22 @@ class Charts:
         self._stages = [
             (title(name, self._model), colour, evidence.stages[name])
             for name, colour in colours.items()
-            if name in evidence.stages
+            if name in evidence.stages and not (name == "kalman" and evidence.policy.variances)
         ]
         self._traces = [
             (name, c, trace_of(stage, self._data.signals)) for name, c, stage in self._stages
         ]
         first = int(self._data.scored.argmax())
         end = self._data.signals.bounds[np.searchsorted(self._data.signals.bounds, first, "right")]
-        self._shown = np.arange(first, min(first + _SHOWN_ROWS, end))
+        rows = max(
+            _SHOWN_ROWS, 30 * spacing(np.asarray(np.isfinite(self._data.signals.y).any(axis=1)))
+        )
+        self._shown = np.arange(first, min(first + rows, end))
+        signals, policy = self._data.signals, evidence.policy
+        self._bars = None
+        if deviations.has_any(policy):
+            self._bars = deviations.along(policy, signals, True)[self._shown] * [[[-2]], [[2]]]
+        self._resets = _resets(evidence.stages[delivered], self._data)[self._shown]
 
     def states(self, width: float) -> Figure:
         model, data = self._model, self._data
@@ -78,9 +103,14 @@ class Charts:
             model.x0 + shortest(values[self._shown] - model.x0, data.state_periods)
             for values in (data.references, *(trace.current for _, _, trace in self._traces))
         )
-        panels: list[Panel] = [
-            (model.states[i], truth[:, i] if data.referenced[i] else None, [s[:, i] for s in x])
-            for i in np.argsort(~data.referenced, stable=True)
+        panels = [
+            Panel(
+                model.states[i],
+                truth[:, i] if data.referenced[i] else None,
+                [s[:, i] for s in x],
+                self._band(i, x[-1][:, i]),
+            )
+            for i in np.argsort(~data.referenced, stable=True).tolist()
         ]
         return self._over_time(panels, width)
 
@@ -90,9 +120,11 @@ class Charts:
             shortest(t.current[rows] - data.references[rows], data.state_periods)
             for _, _, t in self._traces
         ]
-        panels: list[Panel] = [
-            (f"{self._model.states[i]} error", None, [e[:, i] for e in errors])
-            for i in np.flatnonzero(data.referenced)
+        panels = [
+            Panel(
+                f"{self._model.states[i]} error", None, [e[:, i] for e in errors], self._band(i, 0)
+            )
+            for i in np.flatnonzero(data.referenced).tolist()
         ]
         return self._over_time(panels, width)
 
@@ -101,8 +133,8 @@ class Charts:
             self._data.signals.y[self._shown],
             [t.e[self._shown] for _, _, t in self._traces],
         )
-        panels: list[Panel] = [
-            (name, y[:, i], [y[:, i] - e[:, i] for e in errors])
+        panels = [
+            Panel(name, y[:, i], [y[:, i] - e[:, i] for e in errors], output=i)
             for i, name in enumerate(self._model.outputs)
         ]
         return self._over_time(panels, width)
@@ -150,9 +182,9 @@ class Charts:
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
         axes.plot(circle.real, circle.imag, color=MEASURED, linewidth=0.8)
         for (name, colour, stage), marker in zip(self._stages, "+x", strict=False):
-            poles = np.linalg.eigvals(
-                (stage.steady if isinstance(stage, Kalman) else stage).error_dynamics
-            )
+            if not isinstance(stage, Candidate):  # a varying gain has no poles
+                continue
+            poles = np.linalg.eigvals(stage.error_dynamics)
             axes.plot(
                 poles.real,
                 poles.imag,
@@ -165,10 +197,33 @@ class Charts:
         axes.set(aspect="equal", xlabel="real", ylabel="imaginary")
         return _with_legend(figure)
 
+    def _band(self, state: int, centre: Array | float) -> Array | None:
+        return None if self._bars is None else centre + self._bars[:, :, state]
+
+    def _mark_events(self, axes: Axes, output: int | None) -> None:
+        """Along the foot of a panel: for one output, or for any."""
+        y, which = self._data.signals.y, slice(None) if output is None else [output]
+        rejected = self._evidence.rejected[self._shown]
+        # A slow sensor's empty rows are no event.
+        overdue = np.column_stack([_overdue(np.isfinite(column))[self._shown] for column in y.T])
+        for name, rows, marker, colour in (
+            ("missing", (overdue & ~rejected)[:, which].any(axis=1), "|", MEASURED),
+            ("rejected", rejected[:, which].any(axis=1), "x", _ALARM),
+            ("reset", self._resets, "^", _ALARM),
+        ):
+            if len(time := self._shown[rows] * self._model.dt):
+                foot = axes.get_xaxis_transform()
+                axes.plot(time, 0 * time + 0.03, marker, color=colour, transform=foot, label=name)
+
     def _over_time(self, panels: Sequence[Panel], width: float) -> Figure:
         figure, column = new_axes(min(len(panels), _MAX_PANELS), width, 1.9)
         time = self._shown * self._model.dt
-        for axes, (name, measured, curves) in zip(column, panels, strict=False):
+        for axes, (name, measured, curves, band, output) in zip(column, panels, strict=False):
+            if band is not None:
+                axes.fill_between(
+                    time, *band, color=OURS, alpha=0.15, linewidth=0, label="two deviations"
+                )
+            self._mark_events(axes, output)
             for (stage, colour, _), curve in zip(self._traces, curves, strict=True):
                 axes.plot(
                     time,
@@ -186,11 +241,27 @@ class Charts:
         return _with_legend(figure)
 
 
+def _overdue(present: Mask) -> Mask:
+    """The rows at which a reading is missing that would usually have come."""
+    rows = np.arange(len(present))
+    since = rows - np.maximum.accumulate(np.where(present, rows, -1))
+    return np.asarray(since >= (1 if (usual := spacing(present)) == 1 else 3 * usual))
+
+
+def _resets(stage: Candidate | Varying, data: Dataset) -> Mask:
+    """The rows at which a varying gain took itself for lost, and raised its covariance."""
+    if not (isinstance(stage, Varying) and stage.variances.lost):
+        return np.zeros(len(data.scored), bool)
+    (surprise,) = varying.run_one(stage, data.signals, "surprise")
+    return np.asarray(np.diff(surprise[:, 0] == stage.variances.lost / 2, prepend=0) > 0)
+
+
 def _with_legend(figure: Figure) -> Figure:
-    handles, titles = figure.axes[0].get_legend_handles_labels()
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    entries = {name: handle for pair in pairs for handle, name in pair}
     figure.legend(
-        handles,
-        titles,
+        entries.values(),
+        entries.keys(),
         loc="outside upper center",
         ncols=3,
         frameon=False,

@@ -1,31 +1,54 @@
 """An evaluation in words and tables, for the terminal and the report alike."""
 
-from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.error_bars import UNCALIBRATED
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.kalman.parameter_estimate import Parameter
+from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.review.metrics import Metrics
-from qnnobs.trainer.review.provenance import title
+from qnnobs.trainer.review.provenance import Provenance, title
 
 _LEVEL = 0.02  # errors within this fraction of each other are called level
+_AGREEING = 1.25  # the widest that a ratio may range over the parts of the logs, and not be said
 
 Table = list[list[str]]  # the first row holds the headings
 
 
 def verdict_on(
-    model: Model, checked: list[str], states: float | None, forecasts: float | None
+    policy: Policy,
+    trained: Provenance,
+    ours: Metrics,
+    checked: list[str],
+    ratios: list[float | None],
+    spread: tuple[float, float] | None,
 ) -> str:
     """On the ratio of the errors of the `checked` states, or without any, of the forecasts."""
+    model, ratio = policy.model, ratios[0] if checked else ratios[1]
     peer = "the tuned EKF" if model.equations else "the tuned Kalman filter"
-    if (ratio := states if checked else forecasts) is None:
-        return f"No comparison is possible: the policy or {peer} diverged on these logs."
+    unchecked = "No state was checked, for want of a reference."
+    if policy.variances and isinstance(trained.baselines["kalman"], Varying) and ratio == 1:
+        errors = ", ".join(f"{ours.state_error[name]:.3g} in {name}" for name in checked)
+        return f"The policy is {peer} itself. {f'Its error is {errors}.' if checked else unchecked}"
+    if ratio is None:
+        diverged = None in ours.state_error.values() or not any(ours.output_error.values())
+        cause = "the policy diverged" if diverged else f"{peer} gave no figure"
+        return f"No comparison is possible: {cause} on these rows."
     standing = "No better" if abs(ratio - 1) <= _LEVEL else "Better" if ratio < 1 else "Worse"
-    times = f"{ratio:.2f}" if 0.01 <= ratio < 1000 else f"{ratio:.1g}"
-    if checked:
-        return f"{standing} than {peer}: {times} times its error in {', '.join(checked)}."
-    return (
-        f"{standing} than {peer} at forecasting the outputs: {times} times its error. "
-        "No state was checked, for want of a reference."
-    )
+    times = f"{_figure(ratio)} times its error" + f" in {', '.join(checked)}" * bool(checked)
+    if spread and (
+        spread[1] > _AGREEING * spread[0] or spread[0] + _LEVEL < 1 < spread[1] - _LEVEL
+    ):
+        times += f", and {_figure(spread[0])} to {_figure(spread[1])} on parts of the logs"
+    verdict = f"{standing} than {peer}: {times}."
+    if not checked:
+        verdict = f"{standing} than {peer} at forecasting the outputs: {times}. {unchecked}"
+    if trained.learned or trained.parameters:
+        return verdict
+    return f"Learning did not help, so the policy is the starting gain. {verdict}"
+
+
+def _figure(ratio: float) -> str:
+    return f"{ratio:.2f}" if 0.01 <= ratio < 1000 else f"{ratio:.1g}"
 
 
 def stage_table(model: Model, stages: dict[str, Metrics], with_cost: bool) -> Table:
@@ -36,8 +59,8 @@ def stage_table(model: Model, stages: dict[str, Metrics], with_cost: bool) -> Ta
     for name, stage in stages.items():
         errors = (stage.state_error, stage.forecast_error, stage.output_error)
         values = [value for kind in errors for value in kind.values()] + [stage.cost] * with_cost
-        cells = ["-" if value is None else f"{value:#.3g}".rstrip(".") for value in values]
-        settling = "unstable" if stage.settling_time is None else f"{stage.settling_time:.3g} s"
+        cells = map(_cell, values)
+        settling = "never" if stage.settling_time is None else f"{stage.settling_time:.3g} s"
         rows.append([title(name, model), *cells, f"{stage.spectral_radius:#.4g}", settling])
     return rows
 
@@ -52,12 +75,31 @@ def parameter_table(parameters: dict[str, Parameter]) -> Table:
     return rows
 
 
-def about_recovery(model: Model, state_range: Array) -> str:
-    ranges = (
-        f"{name} {low:.3g} to {high:.3g}"
-        for name, (low, high) in zip(model.states, state_range.T, strict=True)
-    )
-    return (
-        f"It recovered from wrong starts along the training logs, with {', '.join(ranges)}. "
-        "That is evidence over this range, and not a proof."
-    )
+def sensor_table(sensors: dict[str, dict[str, float | None]]) -> Table:
+    rows = [[name, *map(_cell, figures.values())] for name, figures in sensors.items()]
+    return [["sensor", "white noise", "from the estimate"], *rows]
+
+
+def coverage_table(coverage: dict[str, float], uncalibrated: list[str]) -> Table:
+    rows = [["state", "within two deviations", "the deviation is"]]
+    for name, share in coverage.items():
+        rows.append([name, f"{share:.0%}", UNCALIBRATED if name in uncalibrated else "calibrated"])
+    return rows
+
+
+def _cell(value: float | None) -> str:
+    return "-" if value is None else f"{value:#.3g}".rstrip(".")
+
+
+def about_recovery(model: Model, trained: Provenance) -> str | None:
+    """Nothing for an observer that did not follow the logs, since it had no way to find."""
+    if not (model.equations and trained.follows and trained.state_range is not None):
+        return None
+    ends = zip(model.states, *trained.state_range, strict=True)
+    ranges = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, low, high in ends)
+    starts = "wrong starts along the training logs"
+    if trained.cold_starts:
+        found, tried, rows = trained.cold_starts
+        starts = f"{found} of {tried} {starts}, within {rows * model.dt:.3g} s"
+    caveat = "That is evidence over this range, and not a proof."
+    return f"It recovered from {starts}, with {ranges}. {caveat}"

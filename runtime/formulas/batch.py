@@ -1,0 +1,207 @@
+"""Running a routine as it stands, on many sets of numbers side by side.
+
+Each set is a lane. The time of finding an instruction is shared by all lanes, so from a dozen up
+this is about as quick as compiled code, and a new model needs no compiling.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.jit import compiled
+from qnnobs.runtime.formulas.program import LARGEST, Operand, Variable
+from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Memory, Routines, operands
+
+Code = NDArray[np.int64]  # rows of [operation, target, a, b]
+_NAMES = (
+    *("mul", "add", "sub", "copy", "store", "div", "neg", "below", "and", "but_not", "skip"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh", "exp", "log", "sqrt", "pow"),
+    *("abs", "sign", "min", "max", "nearest", "finite", "increment"),
+)
+MUL, ADD, SUB, COPY, STORE, DIV, NEG, BELOW, AND, BUT_NOT, SKIP = range(11)
+SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, TANH, EXP, LOG, SQRT, POW = range(11, 23)
+ABS, SIGN, MIN, MAX, NEAREST, FINITE, INCREMENT = range(23, 30)
+
+
+class Assembler:
+    """Turns routines into `Code` for registers (size, lanes) that begin with their `Memory`."""
+
+    def __init__(self, routines: Routines, memory: Memory) -> None:
+        self._routines, self._memory = routines, memory
+        self._everywhere = len(memory.blank)  # a mask of ones
+        self._size, self._free = self._everywhere + 1, list[int]()
+
+    def code(self, name: str) -> Code:
+        return np.array([*self._routine(name, self._everywhere)], np.int64).reshape(-1, 4)
+
+    def registers(self, lanes: int) -> Array:
+        """Enough for all the code made so far."""
+        registers = np.ones((self._size, lanes))
+        registers[: self._everywhere] = self._memory.blank[:, None]
+        return registers
+
+    def _routine(self, name: str, mask: int) -> Iterator[tuple[int, ...]]:
+        uses: dict[Operand, int] = {}
+        for operand in operands(self._routines[name]):
+            uses[operand] = uses.get(operand, 0) + 1
+        return self._block(self._routines[name], mask, uses, {})
+
+    def _block(
+        self, block: Block, mask: int, uses: dict[Operand, int], held: dict[Operand, int]
+    ) -> Iterator[tuple[int, ...]]:
+        """`mask` is 1 in the lanes that take it. A temporary is `held` while it has `uses`."""
+
+        def read(operand: Operand) -> int:
+            if not (isinstance(operand, Variable) and operand.array == "t"):
+                return self._memory.place(operand)
+            uses[operand] -= 1
+            if uses[operand] == 1:  # only its own definition is left
+                self._free.append(held[operand])
+            return held[operand]
+
+        for statement in block:
+            if isinstance(statement, Assign):
+                target, operation, given = statement
+                register = self._new()  # before the operands are freed, so that none overlaps it
+                a, b = [*map(read, given), 0][:2]
+                if target.array == "t":
+                    held[target] = register
+                    yield _NAMES.index(operation), register, a, b
+                    continue
+                if operation != "copy":
+                    yield _NAMES.index(operation), register, a, b
+                    a = register
+                yield COPY if mask == self._everywhere else STORE, read(target), a, mask
+                self._free.append(register)
+            elif isinstance(statement, Branch):
+                test, inner = self._new(), self._new()
+                yield BELOW, test, read(statement.value), read(statement.limit)
+                for combine, arm in ((AND, statement.then), (BUT_NOT, statement.otherwise)):
+                    if body := list(self._block(arm, inner, uses, held)):
+                        yield from (
+                            (combine, inner, mask, test),
+                            (SKIP, 0, inner, len(body)),
+                            *body,
+                        )
+                self._free += [test, inner]
+            else:
+                yield from list(self._routine(statement.name, mask)) * statement.times
+
+    def _new(self) -> int:
+        if not self._free:
+            self._free.append(self._size)
+            self._size += 1
+        return self._free.pop()
+
+
+_inlined: Any = numba.njit(forceinline=True, error_model="numpy")
+
+
+@_inlined  # type: ignore[untyped-decorator]
+def _function(operation: int, a: float, b: float) -> float:
+    if operation == SIN:
+        return math.sin(a)
+    if operation == COS:
+        return math.cos(a)
+    if operation == TAN:
+        return math.tan(a)
+    if operation == ASIN:
+        return math.asin(a)
+    if operation == ACOS:
+        return math.acos(a)
+    if operation == ATAN:
+        return math.atan(a)
+    if operation == ATAN2:
+        return math.atan2(a, b)
+    if operation == TANH:
+        return math.tanh(a)
+    if operation == EXP:
+        return math.exp(a)
+    if operation == LOG:
+        return math.log(a)
+    if operation == SQRT:
+        return math.sqrt(a)
+    if operation == POW:
+        return math.pow(a, b)
+    if operation == ABS:
+        return abs(a)
+    if operation == SIGN:
+        return 1.0 if a > 0.0 else -1.0 if a < 0.0 else a
+    if operation == MIN:
+        return a if a < b or a != a else b
+    if operation == MAX:
+        return a if a > b or a != a else b
+    if operation == NEAREST:
+        return float(np.rint(a))
+    if operation == FINITE:
+        return a if abs(a) < LARGEST else 0.0
+    return a + 1.0
+
+
+@compiled
+def execute(code: Code, r: Array) -> None:
+    """Run the code once on the registers r (size, lanes)."""
+    lanes, at = np.uint64(r.shape[1]), 0  # unsigned indices need no test for a negative one
+    while at < len(code):
+        operation, t = code[at, 0], np.uint64(code[at, 1])
+        a, b = np.uint64(code[at, 2]), np.uint64(code[at, 3])
+        at += 1
+        if operation == MUL:
+            for i in range(lanes):
+                r[t, i] = r[a, i] * r[b, i]
+        elif operation == ADD:
+            for i in range(lanes):
+                r[t, i] = r[a, i] + r[b, i]
+        elif operation in (SUB, BUT_NOT):
+            for i in range(lanes):
+                r[t, i] = r[a, i] - r[b, i] * (r[a, i] if operation == BUT_NOT else 1.0)
+        elif operation == COPY:
+            for i in range(lanes):
+                r[t, i] = r[a, i]
+        elif operation == STORE:
+            for i in range(lanes):
+                r[t, i] = r[a, i] if r[b, i] != 0.0 else r[t, i]
+        elif operation == DIV:
+            for i in range(lanes):
+                r[t, i] = r[a, i] / r[b, i]
+        elif operation == NEG:
+            for i in range(lanes):
+                r[t, i] = -r[a, i]
+        elif operation == BELOW:
+            for i in range(lanes):
+                r[t, i] = abs(r[a, i]) < r[b, i]
+        elif operation == AND:
+            for i in range(lanes):
+                r[t, i] = r[a, i] * r[b, i]
+        elif operation == SKIP:
+            taken = False
+            for i in range(lanes):
+                taken |= r[a, i] != 0.0
+            at += 0 if taken else code[at - 1, 3]
+        else:
+            for i in range(lanes):
+                r[t, i] = _function(operation, r[a, i], r[b, i])
+
+
+@compiled
+def sweep(
+    code: Code, r: Array, rows: Array, starts: Code, slots: Code, kept: Code, out: Array
+) -> None:
+    """Run the code for each of out's T steps, and fill `out` (T, kept, lanes) from the registers.
+
+    Before step k, the `slots` of lane i take rows[starts[i] + k], or else the last row.
+    """
+    for k in range(len(out)):
+        for i in range(r.shape[1]):
+            row = min(starts[i] + k, len(rows) - 1)
+            for j in range(len(slots)):
+                r[slots[j], i] = rows[row, j]
+        execute(code, r)
+        for j in range(len(kept)):
+            for i in range(r.shape[1]):
+                out[k, j, i] = r[kept[j], i]

@@ -1,0 +1,170 @@
+"""An observer with a varying gain: the routines of `ekf_calls`, made ready to run."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.formulas import batch
+from qnnobs.runtime.formulas.native import routine_functions
+from qnnobs.runtime.formulas.routines import Memory, statements
+from qnnobs.runtime.model.dynamics import needs_u
+from qnnobs.runtime.observer import kernels
+from qnnobs.runtime.policy import ekf_calls
+from qnnobs.runtime.policy.ekf import LONGEST_STEP
+from qnnobs.runtime.policy.policy import Policy
+
+_MOST_COMPILED = 12_000  # statements. More would take numba minutes, so they are run as they stand
+_RARE = ("widen", "deviation")  # not worth compiling
+_SOURCE = """import math
+
+import numba
+import numpy as np
+
+from qnnobs.runtime.observer.intrinsics import floats
+
+routine = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+{routines}
+
+@routine
+def has_inputs(r):
+    for j in range({u.start}, {u.stop}):
+        if not math.isfinite(r[j]):
+            return False
+    return True
+
+
+def step(memory):
+    sound = has_inputs(floats(memory, 0))
+    if sound:
+        step_(floats(memory, 0))
+    return sound
+
+
+def update(memory):
+    sound = has_inputs(floats(memory, 0)) or not {needs_u}
+    if sound:
+        update_(floats(memory, 0))
+    return sound
+
+
+def predict(memory):
+    sound = has_inputs(floats(memory, 0))
+    if sound:
+        predict_(floats(memory, 0))
+    return sound
+
+
+def uneven(memory):
+    r = floats(memory, 0)
+    for _ in range(int(r[{h.start} + 1])):
+        uneven_part_(r)
+    end_sample_(r)
+
+
+def run(memory, us, ys, xs, current, counts):
+    r, n, m, p = floats(memory, 0), {model.n}, {model.m}, {model.p}
+    for k in range(len(ys) // p):
+        for j in range(m):
+            r[{u.start} + j] = us[k * m + j]
+        for i in range(p):
+            r[{y.start} + i] = ys[k * p + i]
+        if current:
+            for i in range(p):  # so that no reading is left from an update before the run
+                r[{readings.start} + i] = ys[k * p + i]
+            update_(r)
+        for i in range(n):
+            xs[k * n + i] = r[({x_now.start} if current else {x_next.start}) + i]
+        if current:
+            predict_(r)
+        else:
+            step_(r)
+        for i in range(p if len(counts) else 0):
+            counts[k * p + i] = r[{rejected.start} + i]
+"""
+
+
+class VaryingGain:
+    """The memory and the kernels of one observer.
+
+    Attributes:
+        slots: a view of each named part of the memory.
+        variables: how much of it, from the start, changes as the observer runs.
+    """
+
+    def __init__(self, policy: Policy) -> None:
+        self._model = model = policy.model
+        parts, n, p = ekf_calls.filter_of(policy), model.n, model.p
+        routines, self._substeps = ekf_calls.routines(policy, parts), parts.substeps
+        named = {"u": model.m, "y": p, "h": 2, "x_now": n, "x_next": n, "rejected": p}
+        layout = Memory(routines, named)
+        large = sum(1 for block in routines.values() for _ in statements(block)) > _MOST_COMPILED
+        assembler = batch.Assembler(routines, layout)
+        codes = {name: assembler.code(name) for name in (routines if large else _RARE)}
+        registers = assembler.registers(1)
+        self._interpreted = {
+            name: partial(batch.execute, c, registers) for name, c in codes.items()
+        }
+        self.memory, self.variables = registers.ravel(), layout.variables
+        self.slots = {name: self.memory[span] for name, span in layout.arrays.items()}
+
+        self._uneven: Callable[[Array], None]
+        if large:
+            self.kernels, self._uneven = self._interpreting(), self._interpret_uneven
+        else:
+            wanted = routines | {"uneven_part": routines.get("uneven_part", []), "deviation": []}
+            printed = "".join(routine_functions(wanted, layout))
+            module = kernels.module_of(
+                _SOURCE.format(
+                    routines=printed, model=model, needs_u=needs_u(model), **layout.arrays
+                )
+            )
+            self.kernels = kernels.entry_points(module)
+            self._uneven = kernels.entry_point(module.uneven)
+
+    def forget(self) -> Array:
+        """Start afresh, and return the place of the estimate less the operating point."""
+        self.memory[: self.variables] = 0
+        self._interpreted["widen"]()
+        return self.slots["x"]
+
+    def predict_by(self, dt: float) -> None:
+        """End the sample with a step of dt seconds, for the inputs in the memory."""
+        parts = self._substeps * math.ceil(dt / (LONGEST_STEP * self._model.dt))
+        self.slots["h"][:] = dt / max(parts, 1), parts
+        self._uneven(self.memory)
+
+    def deviation(self) -> Array:
+        self._interpreted["deviation"]()
+        return self.slots["deviations"].copy()
+
+    def surprise(self) -> float:
+        return float(self.slots["surprise"][0])
+
+    def _interpret_uneven(self, _: Array) -> None:
+        for _part in range(int(self.slots["h"][1])):
+            self._interpreted["uneven_part"]()
+        self._interpreted["end_sample"]()
+
+    def _interpreting(self) -> kernels.Kernels:
+        slots, model = self.slots, self._model
+
+        def call(name: str, needs_inputs: bool, _: Array) -> bool:
+            if sound := not needs_inputs or bool(np.isfinite(slots["u"]).all()):
+                self._interpreted[name]()
+            return sound
+
+        def run(_: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
+            for k, y in enumerate(ys.reshape(-1, model.p)):
+                slots["u"][:], slots["y"][:] = us[k * model.m : (k + 1) * model.m], y
+                if current:
+                    slots["readings"][:] = y
+                    self._interpreted["update"]()
+                xs.reshape(-1, model.n)[k] = slots["x_now" if current else "x_next"]
+                self._interpreted["step"]()
+                counts.reshape(-1, model.p)[k : k + 1] = slots["rejected"]
+
+        needs = {"step": True, "update": needs_u(model), "predict": True}
+        return kernels.Kernels._make([*(partial(call, *pair) for pair in needs.items()), run])

@@ -1,0 +1,90 @@
+"""What a user may call on a varying gain, as routines that Python and C both run.
+
+Beside the slots of `ekf`, they keep:
+
+    updated    1 between an update and the prediction after it
+    before     meanwhile, what the update changed, so that another can start afresh
+    rejected   for each output, how many readings the gate has rejected
+
+They read "u" and "y", and "h": the length of a part of an uneven step, and how many parts it has.
+They write the caller's "x_now", "x_next" and "deviations".
+"""
+
+import numpy as np
+
+from qnnobs.runtime.formulas.program import LARGEST
+from qnnobs.runtime.formulas.routines import Block, Writer, written
+from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy import ekf
+from qnnobs.runtime.policy.policy import Policy
+
+MOST_SAMPLES = 10_000  # the longest uneven step, in units of dt
+
+
+def takes_uneven_steps(model: Model) -> bool:
+    return model.equations is not None or model.continuous_form is not None
+
+
+def filter_of(policy: Policy, digits: int = 53) -> ekf.Filter:
+    assert policy.variances
+    numbers = ekf.numbers_of(policy.model, policy.variances)
+    return ekf.Filter(policy.model, lambda _: numbers, policy.gate, digits=digits)
+
+
+def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
+    """In an order in which each invokes only those before it."""
+    model, sizes = policy.model, parts.belief
+    n, p = model.n, model.p
+
+    def substep(w: Writer) -> None:
+        parts.propagate(w)
+
+    def uneven_part(w: Writer) -> None:
+        parts.propagate(w, *w.given("h", 2))
+
+    def take_back(w: Writer) -> None:
+        kept = np.split(w.load("before", sum(sizes.values())), np.cumsum([*sizes.values()]))
+        for array, values in zip(sizes, kept, strict=False):
+            w.store(array, values)
+
+    def end_sample(w: Writer) -> None:
+        for i in range(p if policy.gate else 0):
+            with w.unless_below(w.load("refused", 1, i)[0], 0.5):
+                w.count("rejected", i)
+                w.store("refused", 0.0, i)
+        w.store("updated", 0.0)
+        w.store("x_next", w.load("x", n) + model.x0)
+
+    def update(w: Writer) -> None:
+        with w.below(w.load("updated")[0], 0.5):
+            w.store("before", np.concatenate([w.load(*part) for part in sizes.items()]))
+            w.store("readings", np.full(p, 2 * LARGEST))
+        with w.otherwise():
+            w.invoke("take_back")
+        for i, (y, limit) in enumerate(zip(w.given("y", p), parts.limits, strict=True)):
+            with w.below(y, limit):
+                w.store("readings", y, i)
+        w.invoke("correct")
+        w.store("updated", 1.0)
+        w.store("x_now", parts.wrapped(w, w.load("x", n)) + model.x0)
+
+    def predict(w: Writer) -> None:
+        w.invoke("substep", parts.substeps)
+        w.invoke("end_sample")
+
+    def step(w: Writer) -> None:
+        with w.unless_below(w.load("updated")[0], 0.5):
+            w.invoke("take_back")
+        w.store("readings", w.given("y", p))
+        w.invoke("correct")
+        w.invoke("predict")
+
+    def deviation(w: Writer) -> None:
+        roots = np.array([w.call("sqrt", variance) for variance in parts.variances(w)])
+        w.store("deviations", roots * (policy.error_bars.scale if policy.error_bars else 1.0))
+
+    return written(
+        *(parts.widen, parts.restart, parts.correct, substep),
+        *[uneven_part] * takes_uneven_steps(model),
+        *(take_back, end_sample, update, predict, step, deviation),
+    )

@@ -1,0 +1,135 @@
+"""Learning both kinds of gain, and choosing: the constant one, wherever it is as good."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.common.errors import InputError, RunError
+from qnnobs.runtime.formulas.linear import observability
+from qnnobs.runtime.model.model import Model, hidden_states
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.choice import safety
+from qnnobs.trainer.choice.decision import Decision
+from qnnobs.trainer.choice.learner import Learner, Progress
+from qnnobs.trainer.choice.options import Options
+from qnnobs.trainer.choice.starting_point import prepare
+from qnnobs.trainer.fit.adjustable import continuous_form
+from qnnobs.trainer.kalman.cold_starts import ColdStarts, Outcome
+from qnnobs.trainer.kalman.recovery import with_turns
+from qnnobs.trainer.kalman.tuned_filter import TunedFilter, is_time_invariant, tuned_filter
+from qnnobs.trainer.loss.scoring import Score, Scoring, ratio
+from qnnobs.trainer.replay.gains import Candidate, Varying
+
+_AS_GOOD = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    model: Model  # the policy's
+    baseline: TunedFilter  # on the model as given, with its parameters fitted
+    own: TunedFilter  # on the policy's, which differs if its matrices were fitted too
+    learner: Learner | None  # if a constant gain passed
+    follows: bool  # the policy's estimates follow the logs
+    cold_starts: Outcome | None  # of a varying gain
+    decision: Decision
+
+    @property
+    def filter(self) -> Varying:
+        member = Varying.of(self.model, self.own.tuning.filter.variances)
+        return member.with_variances(lost=self.cold_starts and self.cold_starts.lost)
+
+    @property
+    def constant(self) -> Candidate | None:
+        return self.learner.delivered if self.learner else None
+
+
+def learned(given: Model, tuned: TunedFilter, options: Options, show: Progress) -> Learned:
+    """Raises RunError or InputError if the gain must be constant, and none will do."""
+    model, data = tuned.tuning.model, tuned.tuning.data
+    complete = (np.isfinite(data.signals.y) | tuned.outliers).all()
+    settles = is_time_invariant(model, data) and complete
+    wanted = "constant" if options.gain == "auto" and settles else options.gain
+    learner, reason, own = None, "lost", tuned
+    if unseen := [repr(model.states[i]) for i in observability(model.A, model.C)[1]]:
+        reason = "unseen"
+        if wanted == "constant":
+            raise InputError(
+                f"a constant gain needs every state to show in the outputs at the operating point, "
+                f"and {', '.join(unseen)} may not. {options.to_vary}, or give an [operating_point] "
+                "at which the rig really runs"
+            )
+    else:
+        try:
+            learner, model = _constant(given, tuned, options, show)
+        except (RunError, InputError, np.linalg.LinAlgError):
+            if wanted == "constant":
+                raise
+    if learner and learner.refitted:
+        own = tuned_filter(model, data, tuned.outliers, options.horizon)
+
+    follows = learner is not None and safety.follows(learner.delivered, own)
+    if learner and not (follows or wanted == "constant"):
+        learner, model, own = None, tuned.tuning.model, tuned
+    compared = learner and not (settles and wanted == "constant")
+    times = (
+        _ratio(learner.delivered, own, options.horizon_for(model)) if learner and compared else None
+    )
+    if times is not None:
+        reason = "as good" if times <= _AS_GOOD else "worse"
+    kind = wanted if wanted != "auto" else "constant" if reason == "as good" else "varying"
+    reason = "asked" if options.gain != "auto" else "settles" if settles else reason
+    decision = Decision(kind, reason, times, bool(data.referenced.any()))
+
+    outcome = None
+    if kind == "varying":
+        show("Trying wrong starts", 0.95)
+        outcome = ColdStarts(own.tuning).outcome(own.tuning)
+        model, follows = with_turns(model, _slips(own, outcome)), safety.explains_outputs(own)
+    return Learned(model, tuned, own, learner, follows, outcome, decision)
+
+
+def _constant(
+    given: Model, tuned: TunedFilter, options: Options, show: Progress
+) -> tuple[Learner, Model]:
+    """The constant gain, and the model that it runs."""
+    learner = Learner(prepare(given, tuned, options), options, show)
+    learner.run()
+    model, data, best = tuned.tuning.model, tuned.tuning.data, learner.delivered
+    if best.dynamics.equations or not tuned.steady:
+        safety.check_follows(best, tuned.tuning.filter, data, options.to_vary)
+    if best.dynamics.equations:
+        return learner, safety.fit_for_wrong_starts(model, best, data, options.to_vary)
+    if not learner.refitted:
+        return learner, model
+    y0 = best.dynamics.measure(model.x0[None], model.u0[None])[0]
+    refitted = model.replace(A=best.dynamics.A, B=best.dynamics.B, y0=y0, start=None)
+    if model.continuous_form is not None:
+        refitted.continuous_form = continuous_form(refitted)
+    return learner, refitted
+
+
+def _slips(own: TunedFilter, outcome: Outcome) -> Mask:
+    """(n,), the angles to wrap: those that slipped a turn, and hidden ones that never made one."""
+    model, periods = own.tuning.model, own.tuning.data.state_periods
+    within = np.abs(own.smoothed.states - model.x0).max(axis=0) < periods / 2
+    return outcome.slipped | (within & np.isin(np.arange(model.n), hidden_states(model)))
+
+
+def _ratio(constant: Candidate, own: TunedFilter, horizon: int) -> float:
+    """The constant gain's state error over the varying one's, on the held-out rows.
+
+    Without references, each is its distance from the smoother, with the smoother's own error added.
+    A sensor's noise hides a part of that from forecasts, so their ratio is a floor.
+    """
+    data, smoothed = own.tuning.data, own.smoothed
+    rows, scoring = data.held_out, Scoring(data, data.held_out, horizon)
+    ours, theirs = (Score(each, scoring) for each in (constant, own.tuning.filter))
+    for part in (rows, data.scored):
+        if measured := ratio(ours.states(part), theirs.states(part)):
+            return measured
+    apart = (
+        shortest(s.trace.current - smoothed.states, data.state_periods) for s in (ours, theirs)
+    )
+    errors = [np.sqrt(np.mean((d**2 + smoothed.variances)[rows], axis=0)) for d in apart]
+    return max(ratio(*errors) or 1, ratio(ours.forecasts(rows), theirs.forecasts(rows)) or 0)

@@ -1,0 +1,69 @@
+"""How a varying gain fares from wrong starts along the logs, and when to take it for lost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.model.model import hidden_states
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.prior import search_for, solve
+from qnnobs.trainer.kalman.tuning import Tuning
+from qnnobs.trainer.replay import varying
+
+_STARTS = 48
+_LOST = (90.0, 40.0, 10.0)  # the surprises to choose from. The highest does least harm in a shake
+_ABOVE_TRAINING = 1.5  # times the largest surprise in the logs, which must not count as lost
+_WORTH_LOWERING = 0.2  # in the log mean square error after a start
+_FOUND = 0.25  # of a state's spread
+
+
+class Outcome(NamedTuple):
+    lost: float  # the surprise at which to raise the covariance
+    tried: int
+    failures: int
+    rows: int  # allowed for each
+    slipped: Mask  # (n,), the states that ended a whole period away, on some of them
+
+
+class ColdStarts:
+    """Starts as `Observer.start` makes them, half of them with each hidden angle the wrong way."""
+
+    def __init__(self, tuning: Tuning) -> None:
+        model, data, s, rng = (
+            tuning.model,
+            tuning.data,
+            tuning.data.signals,
+            np.random.default_rng(0),
+        )
+        self._length = max(int(min(4 * data.warm_up.max(), 0.75 * s.left.max())), 4)
+        self._rows = rng.choice(np.flatnonzero(s.left >= min(self._length, s.left.max())), _STARTS)
+        search = search_for(model, tuning.prior)
+        self._x = np.array([solve(model, search, s.u[k], s.y[k]) for k in self._rows])
+        (now,) = varying.run_one(tuning.filter, s, "now")
+        turned = np.isin(np.arange(model.n), hidden_states(model)) & (data.state_periods > 0)
+        wrong = now[self._rows] + data.state_periods * rng.uniform(0.3, 0.7, (_STARTS, 1))
+        self._x[::2, turned] = wrong[::2, turned]
+
+    def outcome(self, tuning: Tuning) -> Outcome:
+        """At the highest threshold of surprise with which it comes back about as well as any."""
+        data, s, member, length = tuning.data, tuning.data.signals, tuning.filter, self._length
+        now, surprise, variances = varying.run_one(member, s, "now", "surprise", "variances")
+        usual = np.median(variances[data.scored], axis=0)
+        along = now[np.minimum(self._rows[:, None] + np.arange(length // 4, length), len(now) - 1)]
+        # A state that is never revealed cannot come back.
+        near = _FOUND * tuning.spreads + 3 * np.sqrt(usual)
+        least = min(_ABOVE_TRAINING * float(surprise[data.scored].max()), _LOST[0])
+        found = []
+        for lost in sorted({max(size, least) for size in _LOST}, reverse=True):
+            x = varying.restarted_at(
+                member.with_variances(lost=lost), s, self._rows, self._x, length
+            )
+            apart = x[:, length // 4 :] - along
+            squares, periods = shortest(apart, data.state_periods) ** 2, data.state_periods
+            failures = np.any(~(squares[:, -length // 4 :].mean(axis=1) <= near**2), axis=1).sum()
+            slipped = np.any(np.abs(apart[:, -1]) > 0.75 * periods, axis=0) & (periods > 0)
+            loss = np.nan_to_num(np.mean(np.log(usual + squares.mean(axis=1))), nan=np.inf)
+            found.append((loss, Outcome(lost, _STARTS, int(failures), length, slipped)))
+        best = min(loss for loss, _ in found)
+        return next(outcome for loss, outcome in found if not loss > best + _WORTH_LOWERING)

@@ -1,0 +1,69 @@
+"""The last stage of tuning, where there are references: on the error against them."""
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.trainer.kalman.cold_starts import ColdStarts
+from qnnobs.trainer.kalman.search import Search
+from qnnobs.trainer.kalman.tuning import OUTLIER, Tuning
+from qnnobs.trainer.loss.criteria import Likelihood, References, replayed
+
+_MINOR_SHARE = 0.02  # of the likelihood, which keeps the states without a reference sensible
+_STIFFNESS = 1e-3
+_DESCENT, _APART = 0.05, 0.5  # in loss: what each must gain, on most stretches of the logs
+_AS_SAFE = 4  # more failed cold starts than the safest candidate has, which chance could explain
+
+
+def on_references(tuning: Tuning) -> Search:
+    criteria = (1, References(tuning.data)), (_MINOR_SHARE, Likelihood(tuning.data))
+    return tuning.search(*criteria, stiffness=_STIFFNESS)
+
+
+def with_least_error(tuning: Tuning) -> Tuning:
+    """Descend from this filter and from the best rung of a ladder, with everything free.
+
+    Lasting errors make the logs worth few samples. So a descent counts only if it gains all along
+    them, and like sensors are told apart only if that gains much. Nor does a filter win that is
+    less sure than the others to find its way.
+    """
+    tuning = tuning.freeing(tuning.space.part("states", "outlier", "parameters"))
+    search, outlier = on_references(tuning), tuning.space.part("outlier")
+    starts = []
+    for z in (search.best(tuning.balanced(tuning.ladder())), tuning.z):
+        z = tuning.at(z).calibrated().z
+        starts.append(
+            tuning.at(
+                search.best(np.array([np.where(outlier, OUTLIER + more, z) for more in (0, 2.5)]))
+            )
+        )
+    descended = [_descended(start) for start in starts]
+    candidates, handicaps = starts + descended, [0, 0, _DESCENT, _DESCENT]
+    if len(set(tuning.space.alike)) < tuning.model.p:
+        candidates.append(
+            _descended(_told_apart(candidates[_errors(candidates).mean(axis=1).argmin()]))
+        )
+        handicaps.append(_APART)
+
+    errors, cold = _errors(candidates), ColdStarts(tuning)
+    losses = np.median(errors - errors[:2].min(axis=0), axis=1) + handicaps
+    failures = np.array([cold.outcome(candidate).failures for candidate in candidates])
+    losses[~(failures <= failures.min() + _AS_SAFE) | np.isnan(losses)] = np.inf
+    return candidates[int(losses.argmin())].restarted()
+
+
+def _descended(tuning: Tuning) -> Tuning:
+    return tuning.at(on_references(tuning).descend(tuning.z)).calibrated()
+
+
+def _told_apart(tuning: Tuning) -> Tuning:
+    """With a variance for each output, starting from the one that it shared."""
+    space, z = tuning.space, tuning.z.copy()
+    outputs = space.part("outputs")
+    z[outputs] = z[outputs][space.alike]
+    free = outputs & (space.lower < space.upper)
+    return tuning.with_space(alike=np.arange(outputs.sum())).freeing(free).at(z)
+
+
+def _errors(candidates: list[Tuning]) -> Array:
+    data = candidates[0].data
+    return References(data).by_stretch(replayed([each.filter for each in candidates], data))

@@ -1,0 +1,110 @@
+"""From logs to a tuned Kalman filter: the baseline, the smoother and the varying gain."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.formulas.linear import observability
+from qnnobs.runtime.model.dynamics import is_nonlinear
+from qnnobs.runtime.model.model import Model
+from qnnobs.trainer.kalman import likelihood, parameters, references, steady_state
+from qnnobs.trainer.kalman.initial_state import restarted, started
+from qnnobs.trainer.kalman.lasting_errors import against_lasting_errors
+from qnnobs.trainer.kalman.outliers import find_outliers
+from qnnobs.trainer.kalman.parameter_estimate import Parameter
+from qnnobs.trainer.kalman.recovery import periods_with_unseen_turns
+from qnnobs.trainer.kalman.tuning import Tuning, untuned
+from qnnobs.trainer.replay import dataset, filters
+from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.filters import Estimator, Smoothed
+from qnnobs.trainer.replay.gains import Candidate
+
+_CLEANINGS = 4  # large outliers hide smaller ones
+_GAPPY = 0.1  # the share of an output's readings that are missing
+_MOST_WORK = 2e9  # rows, times trials, times operations, in one pass of a search
+
+
+@dataclass(frozen=True, eq=False)
+class TunedFilter:
+    tuning: Tuning  # on all the rows, without the outliers
+    steady: Candidate | None  # its gain, where that settles and was tuned as such
+    outliers: Mask  # (N, p)
+    parameters: dict[str, Parameter]
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.steady or self.tuning.filter
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        return filters.smoothed(self.tuning.filter, self.tuning.data.signals)
+
+
+def is_time_invariant(model: Model, data: Dataset) -> bool:
+    """Whether a Kalman filter's gain would settle: a linear model, all seen, and seldom a gap."""
+    gappy = np.isnan(data.signals.y).mean(axis=0).max() > _GAPPY
+    return not (is_nonlinear(model) or gappy or observability(model.A, model.C)[1])
+
+
+def without_outliers(model: Model, data: Dataset) -> tuple[Dataset, Mask, Estimator]:
+    """The data less its outliers; those (N, p); and the quickly tuned filter that showed them."""
+    data = replace(data, state_periods=periods_with_unseen_turns(model))
+    outliers = np.zeros(data.signals.y.shape, bool)
+    for _ in range(_CLEANINGS):
+        quick: Estimator
+        if is_time_invariant(model, data):
+            data, kalman = steady_state.quickly_tuned(model, data)
+            quick = kalman.steady
+        else:
+            rough = likelihood.roughly_tuned(model, _affordable(model, data))
+            data, quick = started(model, data, rough.prior), rough.filter
+        if not (found := find_outliers(quick, data.signals)).any():
+            break
+        data, outliers = dataset.without(data, found), outliers | found
+    return data, outliers, quick
+
+
+def tuned_filter(model: Model, data: Dataset, outliers: Mask, horizon: int | None) -> TunedFilter:
+    """Fit the parameters and the noise.
+
+    Where the gain would settle, the noise is tuned on that steady gain, which is quicker by far.
+    """
+    settles = is_time_invariant(model, data) and not model.noise
+    found: dict[str, Parameter] = {}
+    if (model.equations and model.parameters) or not settles:
+        tuning, found = _with_varying_gain(model, _affordable(model, data), horizon)
+        model = tuning.model
+        data = started(model, data, tuning.prior)
+        # Fitted equations may show outliers that the errors of the guesses hid.
+        more = find_outliers(tuning.filter, data.signals)
+        data, outliers = dataset.without(data, more), outliers | more
+        if not settles:
+            memory = 1 / max(1 - filters.contraction(tuning.filter, data.signals), 1e-9)
+            data = replace(data, memory=int(memory))
+            return TunedFilter(replace(tuning, data=data), None, outliers, found)
+    data, kalman = steady_state.tuned(model, data, horizon)
+    tuning = untuned(model, data, kalman.variances).restarted().calibrated()
+    tuning = replace(tuning, data=restarted(model, data, tuning.scales, kalman.steady))
+    return TunedFilter(tuning, kalman.steady, outliers, found)
+
+
+def _with_varying_gain(
+    model: Model, data: Dataset, horizon: int | None
+) -> tuple[Tuning, dict[str, Parameter]]:
+    tuning = likelihood.likeliest(likelihood.roughly_tuned(model, data))
+    tuning = against_lasting_errors(tuning, horizon).still_learning()
+    search: parameters.Searcher = Tuning.search
+    if data.referenced.any():
+        search = references.on_references
+        tuning = references.with_least_error(tuning)
+        tuning = parameters.with_vague_ones_held(tuning, search).still_learning()
+    return tuning.restarted(), parameters.estimates(tuning, search)
+
+
+def _affordable(model: Model, data: Dataset) -> Dataset:
+    """As many rows as a search can afford to replay, at this size of model."""
+    n, p = model.n, model.p
+    work = (2 * n**3 + 5 * p * n**2) * (n + model.m + p + len(model.parameters) + 12)
+    return dataset.shortened(data, int(np.clip(_MOST_WORK / work, 2000, 30_000)))

@@ -1,0 +1,80 @@
+"""An estimator's RMS errors on any set of rows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.loss.terms import Forecasts, horizons_up_to
+from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.filters import Estimator, trace_of
+
+_MOST_FORECASTS = 20_000
+
+
+class Scoring:
+    """For the `rows` (N,), or any part of them, with forecasts of up to `horizon` samples."""
+
+    def __init__(self, data: Dataset, rows: Mask, horizon: int) -> None:
+        self.data, starts = data, np.flatnonzero(rows)
+        self.starts = starts[:: -(-len(starts) // _MOST_FORECASTS) | 1]
+        no_floors = np.zeros(data.signals.y.shape[1])
+        self.forecasts = Forecasts(data, self.starts, horizons_up_to(horizon), no_floors)
+
+
+class Score:
+    """Each error is NaN where the rows have nothing to compare with."""
+
+    def __init__(self, estimator: Estimator, scoring: Scoring) -> None:
+        self._dynamics, self._scoring, self._data = estimator.dynamics, scoring, scoring.data
+        self.trace = trace_of(estimator, scoring.data.signals)
+
+    def states(self, rows: Mask) -> Array:
+        """(n,), of x[k|k] against the references."""
+        truth = self._data.references[rows]
+        errors = shortest(truth - self.trace.current[rows], self._data.state_periods)
+        return rms(errors, np.isfinite(truth))
+
+    def outputs(self, rows: Mask) -> Array:
+        """(p,), one sample ahead."""
+        return rms(self.trace.e[rows], np.isfinite(self._data.signals.y[rows]))
+
+    def residuals(self, rows: Mask) -> Array:
+        """(p,), of each reading less what x[k|k] says that it should be."""
+        s = self._data.signals
+        fitted = self._dynamics.measure(self.trace.current[rows], s.u[rows])
+        return rms(shortest(s.y[rows] - fitted, s.periods), np.isfinite(s.y[rows]))
+
+    def forecasts(self, rows: Mask) -> Array:
+        """(p,), as a geometric mean over the horizons that land on a reading."""
+        part, p = rows[self._scoring.starts], self._data.signals.y.shape[1]
+        known = self._scoring.forecasts.known[part]
+        ahead, reached = (
+            rms(self._ahead[part], known).reshape(-1, p),
+            known.any(axis=0).reshape(-1, p),
+        )
+        return np.asarray(
+            np.exp(np.sum(np.log(ahead), axis=0, where=reached) / reached.sum(axis=0))
+        )
+
+    @cached_property
+    def _ahead(self) -> Array:
+        return self._scoring.forecasts.errors(self._dynamics, self.trace)
+
+
+def rms(errors: Array, known: Mask) -> Array:
+    return np.asarray(np.sqrt(np.sum(errors**2, axis=0, where=known) / known.sum(axis=0)))
+
+
+def ratio(ours: Array, theirs: Array, floor: float = 1e-100) -> float | None:
+    """The geometric mean of the ratios; None if there are none, and infinite if ours diverged.
+
+    Errors below `floor` are rounding, and count as equal.
+    """
+    if not (known := np.isfinite(theirs)).any():
+        return None
+    ratios = (np.nan_to_num(ours[known], nan=np.inf, posinf=np.inf) + floor) / (
+        theirs[known] + floor
+    )
+    return float(np.exp(np.mean(np.log(ratios))))
