@@ -2,8 +2,8 @@
 
 `kernels` compiles a copy of this file for each layout, with `at` filled in, so its loops unroll.
 v and c point to the variables and the constants, and s is scratch. Nothing here checks bounds:
-`Observer` does. The functions for one sample find u and y in the memory. They return False, and
-change no state, for an input that they need and that is not finite.
+`Observer` does. `sample` finds u and y in the memory. It returns False, and changes no state,
+for an input that it needs and that is not finite.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.program import LARGEST
 from qnnobs.runtime.observer.intrinsics import add_column, call, floats, stack
-from qnnobs.runtime.observer.memory import Layout
+from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE, Layout
 from qnnobs.runtime.policy.ekf import SURPRISE_CAP, SURPRISE_POLE
 
 at: Layout = None  # type: ignore[assignment]
@@ -173,33 +173,19 @@ def _has_inputs(v: Any) -> bool:
     return sound
 
 
-def step(memory: Array) -> bool:
-    v = floats(memory, 0)
-    if not _has_inputs(v):
+def sample(memory: Array, which: int) -> bool:
+    """One function for all three calls, since each would take as long again to compile."""
+    v, c, s = floats(memory, 0), floats(memory, VARIABLES), stack(SCRATCH)
+    if (which != UPDATE or at.needs_u) and not _has_inputs(v):
         return False
-    c, s = floats(v, VARIABLES), stack(SCRATCH)
-    for i in range(at.p):
+    for i in range(at.p if which == STEP else 0):
         v[at.seen + i] = 0.0
-    _measure(v, c, s)
-    _advance(v, c, s)
-    return True
-
-
-def update(memory: Array) -> bool:
-    v = floats(memory, 0)
-    if at.needs_u and not _has_inputs(v):
-        return False
-    c, s = floats(v, VARIABLES), stack(SCRATCH)
-    _measure(v, c, s)
-    _current(v, c, s)
-    return True
-
-
-def predict(memory: Array) -> bool:
-    v = floats(memory, 0)
-    if not _has_inputs(v):
-        return False
-    _advance(v, floats(v, VARIABLES), stack(SCRATCH))
+    if which != PREDICT:
+        _measure(v, c, s)
+    if which == UPDATE:
+        _current(v, c, s)
+    else:
+        _advance(v, c, s)
     return True
 
 

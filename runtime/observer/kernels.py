@@ -14,15 +14,11 @@ from qnnobs.runtime.formulas.native import generated_module
 from qnnobs.runtime.observer import constant_kernels, intrinsics
 from qnnobs.runtime.observer.memory import Layout
 
-_FLAT = numba.float64[::1]
-
 
 class Kernels(NamedTuple):
     """Each takes the observer's memory first."""
 
-    step: Callable[[Array], bool]
-    update: Callable[[Array], bool]
-    predict: Callable[[Array], bool]
+    sample: Callable[[Array, int], bool]
     run: Callable[[Array, Array, Array, Array, bool, Array], None]
 
 
@@ -41,12 +37,10 @@ def module_of(source: str) -> Any:
 
 @cache
 def entry_points(module: Any) -> Kernels:
-    given = _FLAT.copy(readonly=True)
-    run = compiled(module.run).compile((_FLAT, given, given, _FLAT, numba.boolean, _FLAT))
-    return Kernels._make([*map(entry_point, (module.step, module.update, module.predict)), run])
-
-
-@cache
-def entry_point(function: Any) -> Any:
-    """Of a function of the memory, less numba's dispatch on types, which is as slow as a step."""
-    return compiled(function, nogil=False).compile((_FLAT,))
+    """Less numba's dispatch on types, which is as slow as a step."""
+    flat = numba.float64[::1]
+    given = flat.copy(readonly=True)
+    return Kernels(
+        compiled(module.sample, nogil=False).compile((flat, numba.intp)),
+        compiled(module.run).compile((flat, given, given, flat, numba.boolean, flat)),
+    )

@@ -15,6 +15,7 @@ from qnnobs.runtime.model import dynamics
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
 from qnnobs.runtime.policy.policy import Policy
 
+STEP, UPDATE, PREDICT, UNEVEN = range(4)  # what a kernel is asked to do with a sample
 _ENTRY_POINT = """import math
 
 from numba import cfunc, types

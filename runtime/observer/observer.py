@@ -12,6 +12,7 @@ from qnnobs.runtime.common.jit import require_compiler
 from qnnobs.runtime.model.dynamics import needs_u
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.constant_gain import ConstantGain
+from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE
 from qnnobs.runtime.observer.varying_gain import VaryingGain
 from qnnobs.runtime.policy import prior
 from qnnobs.runtime.policy.ekf_calls import MOST_SAMPLES, takes_uneven_steps
@@ -42,7 +43,7 @@ class Observer:
     """
 
     __slots__ = (
-        *("_gain", "_memory", "_needs_u", "_predict", "_run", "_search", "_step", "_update"),
+        *("_gain", "_memory", "_needs_u", "_run", "_sample", "_search"),
         *("_u", "_x", "_x_now", "_y", "policy"),
     )
 
@@ -53,7 +54,7 @@ class Observer:
         self.policy, self._needs_u = policy, needs_u(policy.model)
         gain = self._gain = VaryingGain(policy) if policy.variances else ConstantGain(policy)
         self._memory = gain.memory
-        self._step, self._update, self._predict, self._run = gain.kernels
+        self._sample, self._run = gain.kernels
         self._u: Any = gain.slots["u"].data
         self._y: Any = gain.slots["y"].data
         self._x_now, self._x = gain.slots["x_now"], gain.slots["x_next"]
@@ -128,7 +129,7 @@ class Observer:
         elif self._needs_u:
             raise InputError(_NEEDS_U)
         _fill(self._y, "y", y)
-        if not self._update(self._memory):
+        if not self._sample(self._memory, UPDATE):
             raise InputError(_BAD_INPUT)
         return self._x_now.copy()
 
@@ -140,7 +141,7 @@ class Observer:
         _fill(self._u, "u", u)
         if dt is not None:
             return self._over(dt, None)
-        if self._predict(self._memory):
+        if self._sample(self._memory, PREDICT):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -163,7 +164,7 @@ class Observer:
             _fill(self._y, "y", y)
         if dt is not None:
             return self._over(dt, self._gain.slots["y"])
-        if self._step(self._memory):
+        if self._sample(self._memory, STEP):
             return self._x.copy()
         raise InputError(_BAD_INPUT)
 
@@ -188,7 +189,7 @@ class Observer:
             raise InputError(_BAD_INPUT)
         if y is not None:
             gain.slots["readings"][:] = y
-            self._update(self._memory)
+            self._sample(self._memory, UPDATE)
         gain.predict_by(seconds)
         return self._x.copy()
 

@@ -1,7 +1,6 @@
 """An observer with a varying gain: the routines of `ekf_calls`, made ready to run."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from qnnobs.runtime.formulas.native import routine_functions
 from qnnobs.runtime.formulas.routines import Memory, statements
 from qnnobs.runtime.model.dynamics import needs_u
 from qnnobs.runtime.observer import kernels
+from qnnobs.runtime.observer.memory import PREDICT, STEP, UNEVEN, UPDATE
 from qnnobs.runtime.policy import ekf_calls
 from qnnobs.runtime.policy.ekf import LONGEST_STEP
 from qnnobs.runtime.policy.policy import Policy
@@ -24,44 +24,27 @@ import numba
 import numpy as np
 
 from qnnobs.runtime.observer.intrinsics import floats
+from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE
 
 routine = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 {routines}
 
-@routine
-def has_inputs(r):
-    for j in range({u.start}, {u.stop}):
+def sample(memory, which):
+    r = floats(memory, 0)
+    for j in range({u.start}, {u.stop} if which != UPDATE or {needs_u} else 0):
         if not math.isfinite(r[j]):
             return False
+    if which == STEP:
+        step_(r)
+    elif which == UPDATE:
+        update_(r)
+    elif which == PREDICT:
+        predict_(r)
+    else:
+        for _ in range(int(r[{h.start} + 1])):
+            uneven_part_(r)
+        end_sample_(r)
     return True
-
-
-def step(memory):
-    sound = has_inputs(floats(memory, 0))
-    if sound:
-        step_(floats(memory, 0))
-    return sound
-
-
-def update(memory):
-    sound = has_inputs(floats(memory, 0)) or not {needs_u}
-    if sound:
-        update_(floats(memory, 0))
-    return sound
-
-
-def predict(memory):
-    sound = has_inputs(floats(memory, 0))
-    if sound:
-        predict_(floats(memory, 0))
-    return sound
-
-
-def uneven(memory):
-    r = floats(memory, 0)
-    for _ in range(int(r[{h.start} + 1])):
-        uneven_part_(r)
-    end_sample_(r)
 
 
 def run(memory, us, ys, xs, current, counts):
@@ -95,7 +78,8 @@ class VaryingGain:
     """
 
     def __init__(self, policy: Policy) -> None:
-        self._model = model = policy.model
+        model = policy.model
+        self._model, self._needs_u = model, needs_u(model)
         parts, n, p = ekf_calls.filter_of(policy), model.n, model.p
         routines, self._substeps = ekf_calls.routines(policy, parts), parts.substeps
         named = {"u": model.m, "y": p, "h": 2, "x_now": n, "x_next": n, "rejected": p}
@@ -110,19 +94,17 @@ class VaryingGain:
         self.memory, self.variables = registers.ravel(), layout.variables
         self.slots = {name: self.memory[span] for name, span in layout.arrays.items()}
 
-        self._uneven: Callable[[Array], None]
         if large:
-            self.kernels, self._uneven = self._interpreting(), self._interpret_uneven
+            self.kernels = kernels.Kernels(self._sample, self._run)
         else:
             wanted = routines | {"uneven_part": routines.get("uneven_part", []), "deviation": []}
             printed = "".join(routine_functions(wanted, layout))
             module = kernels.module_of(
                 _SOURCE.format(
-                    routines=printed, model=model, needs_u=needs_u(model), **layout.arrays
+                    routines=printed, model=model, needs_u=self._needs_u, **layout.arrays
                 )
             )
             self.kernels = kernels.entry_points(module)
-            self._uneven = kernels.entry_point(module.uneven)
 
     def forget(self) -> Array:
         """Start afresh, and return the place of the estimate less the operating point."""
@@ -134,7 +116,7 @@ class VaryingGain:
         """End the sample with a step of dt seconds, for the inputs in the memory."""
         parts = self._substeps * math.ceil(dt / (LONGEST_STEP * self._model.dt))
         self.slots["h"][:] = dt / max(parts, 1), parts
-        self._uneven(self.memory)
+        self.kernels.sample(self.memory, UNEVEN)
 
     def deviation(self) -> Array:
         self._interpreted["deviation"]()
@@ -143,28 +125,22 @@ class VaryingGain:
     def surprise(self) -> float:
         return float(self.slots["surprise"][0])
 
-    def _interpret_uneven(self, _: Array) -> None:
-        for _part in range(int(self.slots["h"][1])):
+    def _sample(self, _: Array, which: int) -> bool:
+        """As the compiled function of that name, for a model too large to compile."""
+        if (which != UPDATE or self._needs_u) and not np.isfinite(self.slots["u"]).all():
+            return False
+        for _part in range(int(self.slots["h"][1]) if which == UNEVEN else 0):
             self._interpreted["uneven_part"]()
-        self._interpreted["end_sample"]()
+        names = {STEP: "step", UPDATE: "update", PREDICT: "predict", UNEVEN: "end_sample"}
+        self._interpreted[names[which]]()
+        return True
 
-    def _interpreting(self) -> kernels.Kernels:
-        slots, model = self.slots, self._model
-
-        def call(name: str, needs_inputs: bool, _: Array) -> bool:
-            if sound := not needs_inputs or bool(np.isfinite(slots["u"]).all()):
-                self._interpreted[name]()
-            return sound
-
-        def run(_: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
-            for k, y in enumerate(ys.reshape(-1, model.p)):
-                slots["u"][:], slots["y"][:] = us[k * model.m : (k + 1) * model.m], y
-                if current:
-                    slots["readings"][:] = y
-                    self._interpreted["update"]()
-                xs.reshape(-1, model.n)[k] = slots["x_now" if current else "x_next"]
-                self._interpreted["step"]()
-                counts.reshape(-1, model.p)[k : k + 1] = slots["rejected"]
-
-        needs = {"step": True, "update": needs_u(model), "predict": True}
-        return kernels.Kernels._make([*(partial(call, *pair) for pair in needs.items()), run])
+    def _run(self, _: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
+        slots, n, m, p = self.slots, self._model.n, self._model.m, self._model.p
+        for k, y in enumerate(ys.reshape(-1, p)):
+            slots["u"][:], slots["y"][:], slots["readings"][:] = us[k * m : (k + 1) * m], y, y
+            if current:
+                self._interpreted["update"]()
+            xs.reshape(-1, n)[k] = slots["x_now" if current else "x_next"]
+            self._interpreted["predict" if current else "step"]()
+            counts.reshape(-1, p)[k : k + 1] = slots["rejected"]

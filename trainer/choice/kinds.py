@@ -17,11 +17,17 @@ from qnnobs.trainer.choice.starting_point import prepare
 from qnnobs.trainer.fit.adjustable import continuous_form
 from qnnobs.trainer.kalman.cold_starts import ColdStarts, Outcome
 from qnnobs.trainer.kalman.recovery import with_turns
-from qnnobs.trainer.kalman.tuned_filter import TunedFilter, is_time_invariant, tuned_filter
+from qnnobs.trainer.kalman.tuned_filter import (
+    TunedFilter,
+    for_varying_gain,
+    is_time_invariant,
+    tuned_filter,
+)
 from qnnobs.trainer.loss.scoring import Score, Scoring, ratio
 from qnnobs.trainer.replay.gains import Candidate, Varying
 
 _AS_GOOD = 1.05
+_CLOSE = 0.002  # of a state's spread. Only a simulation gives a varying gain room below that
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,7 @@ class Learned:
     @property
     def filter(self) -> Varying:
         member = Varying.of(self.model, self.own.tuning.filter.variances)
-        return member.with_variances(lost=self.cold_starts and self.cold_starts.lost)
+        return member.with_variances(lost=self.cold_starts.lost) if self.cold_starts else member
 
     @property
     def constant(self) -> Candidate | None:
@@ -67,24 +73,24 @@ def learned(given: Model, tuned: TunedFilter, options: Options, show: Progress) 
                 raise
     if learner and learner.refitted:
         own = tuned_filter(model, data, tuned.outliers, options.horizon)
+    if wanted != "constant":
+        own = for_varying_gain(own, options.horizon)
 
     follows = learner is not None and safety.follows(learner.delivered, own)
     if learner and not (follows or wanted == "constant"):
         learner, model, own = None, tuned.tuning.model, tuned
-    compared = learner and not (settles and wanted == "constant")
-    times = (
-        _ratio(learner.delivered, own, options.horizon_for(model)) if learner and compared else None
+    times = None
+    if learner and not (settles and wanted == "constant"):
+        times, reason = _compared(learner.delivered, own, options.horizon_for(model))
+    kind = (
+        wanted if wanted != "auto" else "constant" if reason in ("as good", "close") else "varying"
     )
-    if times is not None:
-        reason = "as good" if times <= _AS_GOOD else "worse"
-    kind = wanted if wanted != "auto" else "constant" if reason == "as good" else "varying"
     reason = "asked" if options.gain != "auto" else "settles" if settles else reason
     decision = Decision(kind, reason, times, bool(data.referenced.any()))
 
     outcome = None
     if kind == "varying":
-        show("Trying wrong starts", 0.95)
-        outcome = ColdStarts(own.tuning).outcome(own.tuning)
+        outcome = own.cold_starts or ColdStarts(own.tuning).outcome(own.tuning)
         model, follows = with_turns(model, _slips(own, outcome)), safety.explains_outputs(own)
     return Learned(model, tuned, own, learner, follows, outcome, decision)
 
@@ -116,8 +122,8 @@ def _slips(own: TunedFilter, outcome: Outcome) -> Mask:
     return outcome.slipped | (within & np.isin(np.arange(model.n), hidden_states(model)))
 
 
-def _ratio(constant: Candidate, own: TunedFilter, horizon: int) -> float:
-    """The constant gain's state error over the varying one's, on the held-out rows.
+def _compared(constant: Candidate, own: TunedFilter, horizon: int) -> tuple[float, str]:
+    """The constant gain's state error over the varying one's on the held-out rows, and its meaning.
 
     Without references, each is its distance from the smoother, with the smoother's own error added.
     A sensor's noise hides a part of that from forecasts, so their ratio is a floor.
@@ -125,11 +131,15 @@ def _ratio(constant: Candidate, own: TunedFilter, horizon: int) -> float:
     data, smoothed = own.tuning.data, own.smoothed
     rows, scoring = data.held_out, Scoring(data, data.held_out, horizon)
     ours, theirs = (Score(each, scoring) for each in (constant, own.tuning.filter))
-    for part in (rows, data.scored):
-        if measured := ratio(ours.states(part), theirs.states(part)):
-            return measured
+    measured = (ratio(ours.states(part), theirs.states(part)) for part in (rows, data.scored))
+    if times := next(filter(None, measured), None):
+        return min(times, 1e9), "as good" if times <= _AS_GOOD else "worse"
     apart = (
         shortest(s.trace.current - smoothed.states, data.state_periods) for s in (ours, theirs)
     )
     errors = [np.sqrt(np.mean((d**2 + smoothed.variances)[rows], axis=0)) for d in apart]
-    return max(ratio(*errors) or 1, ratio(ours.forecasts(rows), theirs.forecasts(rows)) or 0)
+    forecasts = ratio(ours.forecasts(rows), theirs.forecasts(rows)) or 1
+    if (times := min(max(ratio(errors[0], errors[1]) or 1, forecasts), 1e9)) <= _AS_GOOD:
+        return times, "as good"
+    close = forecasts <= _AS_GOOD and np.all(errors[0] < _CLOSE * own.tuning.spreads)
+    return times, "close" if close else "worse"

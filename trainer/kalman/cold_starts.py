@@ -4,17 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.model.model import hidden_states
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.prior import search_for, solve
 from qnnobs.trainer.kalman.tuning import Tuning
 from qnnobs.trainer.replay import varying
+from qnnobs.trainer.replay.dataset import Dataset
 
 _STARTS = 48
 _LOST = (90.0, 40.0, 10.0)  # the surprises to choose from. The highest does least harm in a shake
 _ABOVE_TRAINING = 1.5  # times the largest surprise in the logs, which must not count as lost
 _WORTH_LOWERING = 0.2  # in the log mean square error after a start
+_CALM = 2.0  # a surprise
 _FOUND = 0.25  # of a state's spread
 
 
@@ -38,6 +40,7 @@ class ColdStarts:
         )
         self._length = max(int(min(4 * data.warm_up.max(), 0.75 * s.left.max())), 4)
         self._rows = rng.choice(np.flatnonzero(s.left >= min(self._length, s.left.max())), _STARTS)
+        self._rows[1::4] = rng.choice(s.bounds[:-1], _STARTS // 4)  # as the runs themselves began
         search = search_for(model, tuning.prior)
         self._x = np.array([solve(model, search, s.u[k], s.y[k]) for k in self._rows])
         (now,) = varying.run_one(tuning.filter, s, "now")
@@ -47,13 +50,19 @@ class ColdStarts:
 
     def outcome(self, tuning: Tuning) -> Outcome:
         """At the highest threshold of surprise with which it comes back about as well as any."""
-        data, s, member, length = tuning.data, tuning.data.signals, tuning.filter, self._length
-        now, surprise, variances = varying.run_one(member, s, "now", "surprise", "variances")
+        data, s, member, length = (
+            tuning.data,
+            tuning.data.signals,
+            tuning.filter,
+            self._length,
+        )
+        now, variances = varying.run_one(member, s, "now", "variances")
+        (surprise,) = varying.run_one(member.with_variances(lost=_LOST[0]), s, "surprise")
         usual = np.median(variances[data.scored], axis=0)
         along = now[np.minimum(self._rows[:, None] + np.arange(length // 4, length), len(now) - 1)]
         # A state that is never revealed cannot come back.
         near = _FOUND * tuning.spreads + 3 * np.sqrt(usual)
-        least = min(_ABOVE_TRAINING * float(surprise[data.scored].max()), _LOST[0])
+        least = min(_ABOVE_TRAINING * _largest(surprise[:, 0], data), _LOST[0])
         found = []
         for lost in sorted({max(size, least) for size in _LOST}, reverse=True):
             x = varying.restarted_at(
@@ -67,3 +76,11 @@ class ColdStarts:
             found.append((loss, Outcome(lost, _STARTS, int(failures), length, slipped)))
         best = min(loss for loss, _ in found)
         return next(outcome for loss, outcome in found if not loss > best + _WORTH_LOWERING)
+
+
+def _largest(surprise: Array, data: Dataset) -> float:
+    """On the rows of each run from when the filter has found its way."""
+    calm = np.cumsum(data.scored & (surprise < _CALM))
+    bounds = data.signals.bounds
+    found = calm > np.repeat(np.append(0, calm)[bounds[:-1]], np.diff(bounds))
+    return float(surprise[found & data.scored].max(initial=0))

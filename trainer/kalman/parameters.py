@@ -12,6 +12,7 @@ from qnnobs.trainer.kalman.search import TRUST, Search
 from qnnobs.trainer.kalman.tuning import Tuning
 from qnnobs.trainer.replay import varying
 
+_DEAF = 10.0  # added to the sensors' log variances, so that the model alone moves the states
 _COSTLY = 0.05  # in loss
 
 Searcher = Callable[[Tuning], Search]
@@ -41,7 +42,8 @@ def with_vague_ones_held(tuning: Tuning, search: Searcher) -> Tuning:
         if not (vague := free[~(variances <= 1) & ~needed[free]]).size:
             break
         # Of those that trade off against each other, hold the one that moves hidden states most.
-        points = np.vstack([tuning.z, tuning.z + 0.01 * np.eye(len(tuning.z))[vague]])
+        coasting = tuning.z + _DEAF * tuning.space.part("outputs")
+        points = np.vstack([coasting, coasting + 0.01 * np.eye(len(tuning.z))[vague]])
         x = tuning.space.replayed(points, tuning.data).now[:, :, hidden_states(tuning.model)]
         effects = np.mean((x[1:] - x[0]) ** 2, axis=1) / (x[0].var(axis=0) + 1e-300)
         held = np.arange(len(tuning.z)) == vague[np.nansum(effects, axis=1).argmax()]

@@ -10,6 +10,7 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.formulas.expressions import names
 from qnnobs.runtime.formulas.linear import settling_samples
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
@@ -31,9 +32,11 @@ class Recovery(NamedTuple):
 
 def periods_with_unseen_turns(model: Model) -> Array:
     """(n,), the states' periods; and a turn for any that no equation or sensor can tell apart."""
-    periods = model.state_periods.copy()
+    periods, equations = model.state_periods.copy(), model.equations
+    trees = (*equations.derivatives, *equations.measurements) if equations else ()
+    used = {name for tree in trees for name in names(tree)}  # any other has no period at all
     for i, name in enumerate(model.states):
-        if model.equations and not periods[i] and name not in model.outputs:
+        if name in used and not periods[i] and name not in model.outputs:
             with suppress(InputError):
                 periods[i] = model.replace(wrap=model.wrap | {name: TURN}).state_periods[i]
     return periods

@@ -16,6 +16,7 @@ from qnnobs.trainer.loss.scales import Scales, scales_of
 from qnnobs.trainer.loss.terms import useful_horizon
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
+from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.replay import replay
 
@@ -42,7 +43,7 @@ def tuned(model: Model, data: Dataset, horizon: int | None) -> tuple[Dataset, Ka
     data, quick = quickly_tuned(model, data)
     scales, blind = scales_of(model, data), not data.referenced.any()
     # Without the truth, free variances would bend the states to make up for a wrong model.
-    stiffness = _STIFFNESS * _misfit(quick.steady, data) if blind else 0
+    stiffness = _STIFFNESS * misfit(quick.steady, data) if blind else 0
 
     def near(data: Dataset) -> Loss:
         return objectives.against_logs(data, scales, horizon or useful_horizon(model))
@@ -111,8 +112,8 @@ def _family(data: Dataset, scales: Scales, observer: Candidate) -> KalmanFamily:
     return KalmanFamily(observer.dynamics, scales, (x.std(axis=0), pace))
 
 
-def _misfit(observer: Candidate, data: Dataset) -> float:
+def misfit(observer: Estimator, data: Dataset) -> float:
     """The share of the output errors that the state and input explain."""
-    trace = replay(observer, data.signals)
+    trace = trace_of(observer, data.signals)
     explained = np.sum(systematic(trace.e, trace, data) ** 2, axis=0)
     return float(np.mean(explained / (np.sum(trace.e[data.fitted] ** 2, axis=0) + 1e-300)))

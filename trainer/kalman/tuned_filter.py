@@ -10,20 +10,22 @@ from qnnobs.runtime.formulas.linear import observability
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.kalman import likelihood, parameters, references, steady_state
+from qnnobs.trainer.kalman.cold_starts import ColdStarts, Outcome
 from qnnobs.trainer.kalman.initial_state import restarted, started
 from qnnobs.trainer.kalman.lasting_errors import against_lasting_errors
 from qnnobs.trainer.kalman.outliers import find_outliers
 from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.kalman.recovery import periods_with_unseen_turns
-from qnnobs.trainer.kalman.tuning import Tuning, untuned
+from qnnobs.trainer.kalman.tuning import Tuning, affordable, untuned
 from qnnobs.trainer.replay import dataset, filters
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, Smoothed
 from qnnobs.trainer.replay.gains import Candidate
 
 _CLEANINGS = 4  # large outliers hide smaller ones
+_MOST_RETUNED = 12  # states. The cost of a search grows as their fourth power
+_SLIGHT = 0.01  # of a misfit
 _GAPPY = 0.1  # the share of an output's readings that are missing
-_MOST_WORK = 2e9  # rows, times trials, times operations, in one pass of a search
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class TunedFilter:
     steady: Candidate | None  # its gain, where that settles and was tuned as such
     outliers: Mask  # (N, p)
     parameters: dict[str, Parameter]
+    cold_starts: Outcome | None = None  # of a gain that was tuned to vary
 
     @property
     def estimator(self) -> Estimator:
@@ -58,7 +61,7 @@ def without_outliers(model: Model, data: Dataset) -> tuple[Dataset, Mask, Estima
             data, kalman = steady_state.quickly_tuned(model, data)
             quick = kalman.steady
         else:
-            rough = likelihood.roughly_tuned(model, _affordable(model, data))
+            rough = likelihood.roughly_tuned(model, affordable(model, data))
             data, quick = started(model, data, rough.prior), rough.filter
         if not (found := find_outliers(quick, data.signals)).any():
             break
@@ -74,37 +77,44 @@ def tuned_filter(model: Model, data: Dataset, outliers: Mask, horizon: int | Non
     settles = is_time_invariant(model, data) and not model.noise
     found: dict[str, Parameter] = {}
     if (model.equations and model.parameters) or not settles:
-        tuning, found = _with_varying_gain(model, _affordable(model, data), horizon)
-        model = tuning.model
-        data = started(model, data, tuning.prior)
-        # Fitted equations may show outliers that the errors of the guesses hid.
-        more = find_outliers(tuning.filter, data.signals)
-        data, outliers = dataset.without(data, more), outliers | more
+        tuned = _with_varying_gain(model, data, outliers, horizon)
         if not settles:
-            memory = 1 / max(1 - filters.contraction(tuning.filter, data.signals), 1e-9)
-            data = replace(data, memory=int(memory))
-            return TunedFilter(replace(tuning, data=data), None, outliers, found)
+            return tuned
+        model, data = tuned.tuning.model, replace(tuned.tuning.data, memory=0)
+        outliers, found = tuned.outliers, tuned.parameters
     data, kalman = steady_state.tuned(model, data, horizon)
     tuning = untuned(model, data, kalman.variances).restarted().calibrated()
     tuning = replace(tuning, data=restarted(model, data, tuning.scales, kalman.steady))
     return TunedFilter(tuning, kalman.steady, outliers, found)
 
 
+def for_varying_gain(tuned: TunedFilter, horizon: int | None) -> TunedFilter:
+    """A steady gain's noise is raised for its cold starts, which a varying gain has no need of.
+
+    So it is tuned again, unless the model is plainly wrong: free variances would bend the states.
+    """
+    model, data = tuned.tuning.model, tuned.tuning.data
+    if not tuned.steady or model.n > _MOST_RETUNED:
+        return tuned
+    again = _with_varying_gain(model.linearised(), data, tuned.outliers, horizon)
+    wrong = steady_state.misfit(again.tuning.filter, again.tuning.data) > _SLIGHT
+    return tuned if wrong and not data.referenced.any() else again
+
+
 def _with_varying_gain(
-    model: Model, data: Dataset, horizon: int | None
-) -> tuple[Tuning, dict[str, Parameter]]:
-    tuning = likelihood.likeliest(likelihood.roughly_tuned(model, data))
+    model: Model, data: Dataset, outliers: Mask, horizon: int | None
+) -> TunedFilter:
+    tuning = likelihood.likeliest(likelihood.roughly_tuned(model, affordable(model, data)))
     tuning = against_lasting_errors(tuning, horizon).still_learning()
     search: parameters.Searcher = Tuning.search
     if data.referenced.any():
-        search = references.on_references
-        tuning = references.with_least_error(tuning)
+        tuning, search = references.with_least_error(tuning), references.on_references
         tuning = parameters.with_vague_ones_held(tuning, search).still_learning()
-    return tuning.restarted(), parameters.estimates(tuning, search)
-
-
-def _affordable(model: Model, data: Dataset) -> Dataset:
-    """As many rows as a search can afford to replay, at this size of model."""
-    n, p = model.n, model.p
-    work = (2 * n**3 + 5 * p * n**2) * (n + model.m + p + len(model.parameters) + 12)
-    return dataset.shortened(data, int(np.clip(_MOST_WORK / work, 2000, 30_000)))
+    tuning = tuning.restarted()
+    found, outcome = parameters.estimates(tuning, search), ColdStarts(tuning).outcome(tuning)
+    tuning, data = tuning.lost_at(outcome.lost), started(tuning.model, data, tuning.prior)
+    # Fitted equations may show outliers that the errors of the guesses hid.
+    data = dataset.without(data, more := find_outliers(tuning.filter, data.signals))
+    memory = 1 / max(1 - filters.contraction(tuning.filter, data.signals), 1e-9)
+    tuning = replace(tuning, data=replace(data, memory=int(memory)))
+    return TunedFilter(tuning, None, outliers | more, found, outcome)

@@ -18,13 +18,15 @@ from qnnobs.trainer.kalman.search import Search, Space
 from qnnobs.trainer.kalman.spreads import guessed_spreads
 from qnnobs.trainer.loss.criteria import Criterion, Likelihood
 from qnnobs.trainer.loss.scales import Scales, scales_of
-from qnnobs.trainer.replay import varying
+from qnnobs.trainer.replay import dataset, varying
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.replay.kernels import Rows
 
 OFF = -np.inf  # as a log variance: the least that is allowed
 OUTLIER, NO_OUTLIER = 2 * np.log(3.0), 2 * np.log(1e3)  # as entries of z
+_LOST = 20.0  # a surprise. Without it, one bad start could spoil a good filter's whole run
+_MOST_WORK = 2e9  # rows, times trials, times operations, in one pass of a search
 _RUNGS = np.log(10) * np.arange(-1, -15, -1)[:, None]
 _LEAST, _MOST = np.log(1e-30), np.log(1e29)  # of any variance
 
@@ -60,6 +62,9 @@ class Tuning:
 
     def with_space(self, **changes: object) -> "Tuning":
         return replace(self, space=replace(self.space, **changes))  # type: ignore[arg-type]
+
+    def lost_at(self, surprise: float) -> "Tuning":
+        return self.with_space(template=self.space.template.with_variances(lost=surprise))
 
     def freeing(self, entries: Mask) -> "Tuning":
         return self.with_space(free=self.space.free | entries)
@@ -169,9 +174,16 @@ def untuned(model: Model, data: Dataset, variances: Variances | None = None) -> 
     alike = _alike(model, data, scales)
     free = (lower < upper) & (np.arange(len(z)) < len(least))
     free[model.n + model.m : len(least)] &= alike == np.arange(model.p)
-    template = Varying.of(model, variances._replace(initial=spreads**2))
+    template = Varying.of(model, variances._replace(initial=spreads**2, lost=_LOST))
     space = Space(template, np.ones(q), alike, lower, upper, free)
     return Tuning(space, space.bounded(z), started(model, data, prior), scales, prior, spreads)
+
+
+def affordable(model: Model, data: Dataset) -> Dataset:
+    """As many rows as a search can afford to replay, at this size of model."""
+    n, p = model.n, model.p
+    work = (2 * n**3 + 5 * p * n**2) * (n + model.m + p + len(model.parameters) + 12)
+    return dataset.shortened(data, int(np.clip(_MOST_WORK / work, 2000, 30_000)))
 
 
 def _alike(model: Model, data: Dataset, scales: Scales) -> Rows:

@@ -146,5 +146,7 @@ def _state_range(learned: Learned) -> Array:
     if isinstance(chosen, Candidate):
         seen = settled_estimates(chosen, data, centre)
     else:
-        seen = centre + shortest(learned.own.smoothed.states - centre, data.state_periods)
+        seen = centre + shortest(
+            learned.own.smoothed.states[data.scored] - centre, data.state_periods
+        )
     return np.array([seen.min(axis=0), seen.max(axis=0)])

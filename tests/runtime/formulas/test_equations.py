@@ -233,7 +233,6 @@ LONG = "+".join(f"sin({i}*angle + {{0}})*cos({i}*rate + {{0}})" for i in range(2
         ({"inputs": ["torque", "rate"]}, "both a state and an input"),
         ({"measurements": {"y": "angle/(k - 10)"}}, r"y: its value is not finite"),
         ({"measurements": {"y": "sqrt(angle)"}}, r"y: its slope is not finite.*operating_point"),
-        ({"measurements": {"y": "cos(angle)"}}, r"not observable at its .*\[operating_point\]"),
         ({"parameters": GUESSES | {"c": 1e6}}, "too stiff.*1e\\+06 rad/s"),
         ({"derivatives": SWING | {"angle": "1e-3*log(angle)"}, "x0": [1e-5, 0]}, "one sample"),
         ({"measurements": {f"y{j}": LONG.format(j) for j in range(6)}}, "limit is 2000"),

@@ -5,6 +5,7 @@ from scipy import signal
 
 from qnnobs import InputError, Model
 from qnnobs.runtime.formulas.linear import observability
+from qnnobs.runtime.model.model import check_detectable
 from tests.support import pendulum
 
 A, B, C, D = [[0, 1], [-10, -0.1]], [[0], [1]], [[0, 1]], [[0.5]]
@@ -52,9 +53,14 @@ def test_no_inputs():
     assert (model.B.shape, model.D.shape, model.inputs) == ((2, 0), (1, 0), ())
 
 
-def test_the_unseen_state_is_named():
-    with pytest.raises(InputError, match="cannot reveal the state 'drift'"):
-        Model(np.diag([0.9, 1.1]), None, [1, 0], dt=1, states=["seen", "drift"])
+def test_an_unseen_state_is_refused_only_if_it_grows():
+    def model(*poles):
+        A = np.diag(poles) + 0.01 * np.diag([0, 1, 1], 1)
+        return Model(A, None, [1, 0, 0, 0], dt=1, states=["seen", "a", "b", "c"])
+
+    check_detectable(model(1.2, 1, 1, 1))
+    with pytest.raises(InputError, match="unstable in 'a', which the outputs cannot reveal"):
+        check_detectable(model(0.9, 1.001, 1, 0.5))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -69,8 +75,10 @@ def test_observability_is_seen_through_any_units_and_fast_sampling(seed):
 
     F[:4, 4:], G[:, 4:] = 0, 0
     mix = units @ np.linalg.qr(rng.normal(size=(6, 6)))[0]
-    with pytest.raises(InputError, match="not observable"):
-        Model(mix @ F @ np.linalg.inv(mix), None, G @ np.linalg.inv(mix), dt=1e-2, continuous=True)
+    model = Model(
+        mix @ F @ np.linalg.inv(mix), None, G @ np.linalg.inv(mix), dt=1e-2, continuous=True
+    )
+    assert observability(model.A, model.C)[1]
 
 
 @pytest.mark.parametrize(

@@ -59,8 +59,8 @@ def angle_error(references):
 
 
 def test_a_reference_corrects_a_hidden_state_and_the_model():
-    (blind, kept), (against_smoother, adjusted) = map(angle_error, ([], ["angle"]))
-    assert against_smoother < 0.1 * blind
+    (blind, kept), (taught, adjusted) = map(angle_error, ([], ["angle"]))
+    assert taught < 0.1 * blind
     np.testing.assert_array_equal(kept.model.A, pendulum().A)
     assert not np.allclose(adjusted.model.A, pendulum().A, atol=1e-3)
 

@@ -6,15 +6,16 @@ import pytest
 import qnnobs
 from qnnobs.runtime.model import plantfile
 from qnnobs.trainer.fit import adjustable
-from qnnobs.trainer.fit.problem import posed
+from qnnobs.trainer.fit.problem import moves_of, posed
 from qnnobs.trainer.fit.refine import Neighbourhood
-from qnnobs.trainer.kalman.initial_fit import initial_fit
+from qnnobs.trainer.kalman.tuning import untuned
 from qnnobs.trainer.logs.loading import load_all
 from qnnobs.trainer.loss import objectives
 from qnnobs.trainer.loss.cost import Weights
 from qnnobs.trainer.loss.margin import Margin
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
+from qnnobs.trainer.replay.filters import smoothed
 from qnnobs.trainer.replay.gains import Candidate, in_papers_form, with_memory
 from tests.support import pendulum, swing
 
@@ -25,22 +26,23 @@ def setting(kind, folder):
     free = adjustable.entries(model, np.ones(1))
     if kind == "equations":
         (folder / "plant.toml").write_text(plantfile.template("pendulum"))
-        model = qnnobs.Model.load(folder / "plant.toml")
-        free = adjustable.parameters(model, np.array([2, 0.1, 0.3]), np.zeros(3, bool))
-    initial = initial_fit(model, dataset.build(model, load_all(log, model)))
-    data, sizes = initial.data, initial.sizes
+        model, free = qnnobs.Model.load(folder / "plant.toml"), None
+    tuning = untuned(model, dataset.build(model, load_all(log, model)))
+    tuning = tuning.at(tuning.search().best(tuning.ladder())).restarted()
+    data, scales = tuning.data, tuning.scales
     start = Candidate(Dynamics.of(model), with_memory(np.array([[-0.01], [0.06]]), 0.5))
     if kind == "cost":
         start, free = in_papers_form(start), None
-        loss = objectives.papers_cost(data, sizes, Weights(np.array([[10.0]]), np.eye(2), 0.6))
-    elif kind == "hindsight":
-        loss = objectives.against_smoother(data, initial.quick, refitted=True)
+        loss = objectives.papers_cost(data, scales, Weights(np.array([[10.0]]), np.eye(2), 0.6))
+    elif kind == "forecasts":
+        loss = objectives.against_logs(data, scales, 12)
     else:
-        loss = objectives.against_logs(data, start.dynamics, sizes, 12)
-    return posed(data, sizes, loss, start, start), free
+        states = smoothed(tuning.filter, data.signals)
+        loss = objectives.against_smoother(data, states, start, refitted=kind == "smoother")
+    return posed(data, scales, loss, start, moves_of(start, data, scales)), free
 
 
-@pytest.mark.parametrize("kind", ["forecasts", "hindsight", "equations", "cost"])
+@pytest.mark.parametrize("kind", ["forecasts", "smoother", "equations", "cost"])
 def test_the_slope_is_the_losss(kind, tmp_path):
     problem, free = setting(kind, tmp_path)
     near = Neighbourhood(problem, problem.start, free)
@@ -52,7 +54,7 @@ def test_the_slope_is_the_losss(kind, tmp_path):
         / 4e-6
         for step in 1e-6 * np.eye(len(near.to_anchor))
     ]
-    curvature, slope, _ = near.quadratic(near.to_anchor)
+    curvature, slope = near.quadratic(near.to_anchor)
     np.testing.assert_allclose(slope, expected, atol=1e-3 * np.abs(expected).max())
     assert np.linalg.eigvalsh(curvature)[0] > -1e-9 * curvature.max()
 

@@ -68,8 +68,8 @@ def test_a_gyros_bias_does_not_trap_the_fit():
 
 
 def test_a_guess_of_the_wrong_sign_is_not_passed_over():
-    with pytest.warns(QnnobsWarning, match="'k' was fitted as .* far from its guess of -8"):
-        train(guessed(k=-8), swing(400))
+    with pytest.warns(QnnobsWarning, match="'c' was fitted as .* far from its guess of -0.2"):
+        train(guessed(c=-0.2), swing(400))
 
 
 def test_a_hidden_states_scale_is_held_and_linear_equations_give_a_linear_policy(tmp_path):
@@ -115,15 +115,15 @@ def test_a_knock_that_throws_the_observer_is_named():
         train(guessed(), Log(np.vstack([calm.u, wild.u]), np.vstack([calm.y, wild.y])))
 
 
-def test_an_observer_that_cannot_follow_the_logs_is_not_written():
+def test_a_constant_gain_that_cannot_follow_the_logs_is_not_written():
     """The slope of a square changes sign with every half swing."""
     model = guessed(x0=[0, 1]).replace(measurements={"gyro": "rate^2"})
     log = swing(400, angle=1, damping=0.02, input="none")
-    with pytest.raises(qnnobs.RunError, match="no constant gain was found"):
-        train(model, Log(log.u, log.y**2))
+    with pytest.raises(qnnobs.RunError, match=r"no constant gain.*Leave out --gain constant"):
+        train(model, Log(log.u, log.y**2), gain="constant")
 
 
-def test_an_observer_that_cannot_find_its_way_is_not_written():
+def test_a_constant_gain_that_cannot_find_its_way_is_not_written():
     """A ball in one of two like wells. Once it lies still, its speed cannot tell which."""
     wells = {"x": "v", "v": "4*(x - x^3) - v + push"}
     model = Model(dt=0.1, inputs=["push"], derivatives=wells, measurements={"y": "v"}, x0=[1, 0])
@@ -131,8 +131,10 @@ def test_an_observer_that_cannot_find_its_way_is_not_written():
     for u in push[:-1]:
         x.append(model.equations.advance(x[-1], [u]))
     noisy = np.array(x)[:, 1] + 0.01 * np.random.default_rng(0).normal(size=800)
-    with pytest.raises(qnnobs.RunError, match=r"failed from \d+ of \d+ wrong starts"):
-        train(model, Log(push, noisy))
+    with pytest.raises(
+        qnnobs.RunError, match=r"failed from \d+ of \d+ wrong starts.*--method guarded"
+    ):
+        train(model, Log(push, noisy), method="guarded")
 
 
 def test_an_angle_that_can_slip_a_turn_unseen_is_wrapped():

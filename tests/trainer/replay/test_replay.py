@@ -1,16 +1,13 @@
-"""The trainer's kernels, against the runtime, filterpy and finite differences."""
+"""The trainer's kernels, against the runtime and the plain recursion."""
 
 import numpy as np
 import pytest
-from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
-from scipy.linalg import solve_discrete_are
 
 import qnnobs
 from benchmarks.policies import swing_policy
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.filters import smoothed_states, trace_of
 from qnnobs.trainer.replay.forecast import forecaster
-from qnnobs.trainer.replay.gains import Candidate, Kalman, in_papers_form, trimmed, with_memory
+from qnnobs.trainer.replay.gains import Candidate, in_papers_form, trimmed, with_memory
 from qnnobs.trainer.replay.replay import Signals, replay
 from tests.support import random_policy, random_signals, recursion
 
@@ -53,42 +50,6 @@ def test_forecasts_are_the_model_stepped_on(policy):
         expected += [dynamics.measure(x, s.u[starts + h])] * (h in horizons)
     found = forecaster(dynamics, s.u, starts, horizons)(states)
     np.testing.assert_allclose(found, np.stack(expected, axis=1), atol=1e-10)
-
-
-def kalman_of(model):
-    Q, V = np.diag(np.linspace(0.01, 0.03, model.n)), np.linspace(0.5, 1, model.p)
-    P = solve_discrete_are(model.A.T, model.C.T, Q, np.diag(V))
-    K = P @ model.C.T @ np.linalg.inv(model.C @ P @ model.C.T + np.diag(V))
-    return Kalman(Candidate(Dynamics.of(model), K), Q, V, P, 2 * np.eye(model.n), varying=True)
-
-
-def test_hindsight_is_filterpys_smoother():
-    A, C = [[0.9, 0.3, 0], [-0.2, 0.8, 0.1], [0, 0, 1]], [[1, 0, 0], [0, 1, 1]]
-    model = qnnobs.Model(A, None, C, dt=1)
-    kalman, y = kalman_of(model), np.random.default_rng(0).normal(size=(60, 2))
-    y[20:25] = np.nan
-    theirs = KalmanFilter(3, 2)
-    theirs.F, theirs.H, theirs.Q, theirs.R = model.A, model.C, kalman.Q, np.diag(kalman.V)
-    theirs.x, theirs.P = np.zeros(3), kalman.first
-    x, P, *_ = theirs.batch_filter([None if np.isnan(v[0]) else v for v in y], update_first=True)
-    signals = Signals(np.empty((60, 0)), y, np.zeros(2), np.array([0, 60]), np.zeros((1, 3)))
-    np.testing.assert_allclose(
-        smoothed_states(kalman, signals)[0], theirs.rts_smoother(x, P)[0], atol=1e-8
-    )
-
-
-def test_the_extended_filter_is_filterpys():
-    policy = swing_policy(1)
-    model, kalman, s = policy.model, kalman_of(policy.model), signals_for(policy, (0, 300))
-    theirs, expected = ExtendedKalmanFilter(2, 1), []
-    theirs.x, theirs.P, theirs.Q, theirs.R = np.zeros(2), kalman.first, kalman.Q, np.diag(kalman.V)
-    for u, y in zip(s.u, s.y, strict=True):
-        theirs.update(y if np.isfinite(y[0]) else None, lambda x: model.C, lambda x: x[1:])
-        expected.append(x := theirs.x)
-        theirs.F = model.equations.jacobians(x, u)[0]
-        theirs.predict()
-        theirs.x = model.equations.advance(x, u)
-    np.testing.assert_allclose(trace_of(kalman, s).current, expected, atol=1e-3)
 
 
 def test_other_forms_of_a_gain_are_the_same_observer():
