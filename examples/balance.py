@@ -12,6 +12,7 @@ SEED = int(sys.argv[1]) if len(sys.argv) > 1 else 0
 RIG = "sim://pendulum?sensor=encoder&angle=3&input=none&seed={}"
 UPRIGHT = np.array([np.pi, 0])
 F = np.array([20, 5])
+LOST = 50  # a surprise, which is near 1 while all is well, and NaN for hand-made gains
 
 # The parameters are rough: the rig's own are 10, 0.1 and 1.
 model = qnnobs.Model(
@@ -29,6 +30,8 @@ def balance(policy, seed, **options):
     seen = []
     with qnnobs.connect(policy, RIG.format(seed), limit=5, **options) as rig:
         for sample in rig:
+            if sample.time > 1 and sample.surprise > LOST:
+                raise SystemExit("The estimate is lost, so the motor was stopped.")
             rig.drive(-F @ (sample.x_next - UPRIGHT))
             if sample.time > 3:
                 seen.append([sample.y[0] - np.pi, sample.u[0]])

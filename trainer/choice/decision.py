@@ -6,7 +6,7 @@ _REASONS = {
     "settles": "the model is linear and every reading is there, so it has nothing to vary",
     "asked": "as you asked",
     "as good": "the paper's, which is as good here",
-    "close": "the paper's, which forecasts as well, and is within 0.2 % of every state's spread",
+    "close": "the paper's, which is already within 0.2 % of every state's spread",
     "worse": "a constant one is clearly worse here",
     "lost": "no constant one follows these logs and finds its way from wrong starts",
     "unseen": "a constant one needs outputs that reveal every state at the operating point",

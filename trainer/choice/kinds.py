@@ -141,5 +141,5 @@ def _compared(constant: Candidate, own: TunedFilter, horizon: int) -> tuple[floa
     forecasts = ratio(ours.forecasts(rows), theirs.forecasts(rows)) or 1
     if (times := min(max(ratio(errors[0], errors[1]) or 1, forecasts), 1e9)) <= _AS_GOOD:
         return times, "as good"
-    close = forecasts <= _AS_GOOD and np.all(errors[0] < _CLOSE * own.tuning.spreads)
+    close = forecasts <= _AS_GOOD**2 and np.all(errors[0] < _CLOSE * own.tuning.spreads)
     return times, "close" if close else "worse"

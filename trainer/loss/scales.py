@@ -28,12 +28,12 @@ def scales_of(model: Model, data: Dataset) -> Scales:
     return Scales(noise, resolution, state, data.signals.u.std(axis=0))
 
 
-def white_noise(model: Model, data: Dataset, rows: Mask) -> Array:
-    """(p,), each output's roughness from one reading to the next. NaN with under four readings."""
+def white_noise(model: Model, data: Dataset, rows: Mask, order: int = 3) -> Array:
+    """(p,), each output's roughness, by differences up to an `order`. NaN with too few readings."""
     # For white noise, the k-th difference has binomial(2k, k) times the variance.
     variances = [
-        min(np.mean(np.diff(y, k) ** 2) / math.comb(2 * k, k) for k in (1, 2, 3))
-        if len(y) > 3
+        min(np.mean(np.diff(y, k) ** 2) / math.comb(2 * k, k) for k in range(1, order + 1))
+        if len(y) > order
         else np.nan
         for y in _outputs(model, data, rows)
     ]

@@ -229,7 +229,9 @@ def _ratios(
 def _sensors(
     policy: Policy, ours: Score, data: Dataset, rows: Mask
 ) -> dict[str, dict[str, float | None]]:
-    figures = np.column_stack([white_noise(policy.model, data, data.scored), ours.residuals(rows)])
+    figures = np.column_stack(
+        [white_noise(policy.model, data, data.scored, 8), ours.residuals(rows)]
+    )
     return {
         name: {
             key: float(value) if np.isfinite(value) else None

@@ -29,6 +29,12 @@ void steps(long rows, const real *u, const real *raw, real *x)
 }
 """
 _REJECTED = "unsigned long rejected(int i) { return s.rejected[i]; }\n"
+_OPTIONAL = {
+    "obs_deviation": "void deviation(real *x) { obs_deviation(&s, x); }\n",
+    "obs_predict_dt": "void over(const real *u, const real *dt, real *x) "
+    "{ obs_predict_dt(&s, u, *dt, x); }\n",
+    " surprise;": "void surprise(real *x) { *x = s.surprise; }\n",
+}
 
 
 def library(folder, header, source, compiler=("gcc",)):
@@ -44,9 +50,12 @@ def library(folder, header, source, compiler=("gcc",)):
 
 class Header:
     def __init__(self, folder, policy, kind="double", compiler=("gcc",)):
-        source = _CALLS + _REJECTED * bool(policy.gate)
-        self._c = library(folder, c_header(policy, type=kind), source, compiler)
+        header, source = c_header(policy, type=kind), _CALLS + _REJECTED * bool(policy.gate)
+        source += "".join(call for name, call in _OPTIONAL.items() if name in header)
+        self._c = library(folder, header, source, compiler)
         self._model, self._real = policy.model, np.float32 if kind == "float" else np.float64
+        if policy.variances:
+            self.reset()
 
     def _call(self, function, *arguments, rows=()):
         x = np.empty((*rows, self._model.n), self._real)
@@ -63,8 +72,16 @@ class Header:
     def update(self, y, u=None):
         return self._call(self._c.update, u, y)
 
-    def predict(self, u=None):
-        return self._call(self._c.predict, u)
+    def predict(self, u=None, dt=None):
+        return self._call(self._c.predict, u) if dt is None else self._call(self._c.over, u, [dt])
+
+    @property
+    def deviation(self):
+        return self._call(self._c.deviation)
+
+    @property
+    def surprise(self):
+        return self._call(self._c.surprise)[0]
 
     def step(self, u, y):
         return self.steps(u, [y])[0]
