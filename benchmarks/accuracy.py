@@ -1,6 +1,6 @@
-"""python -m benchmarks.accuracy [swings] [exact] [random] [nonlinear]
+"""python -m benchmarks.accuracy [swings] [exact] [random] [nonlinear] [unstable] [mobile]
 
-The simulated figures of docs/accuracy.md. All four take about ten minutes.
+The simulated figures of docs/accuracy.md. Together they take about half an hour.
 """
 
 import sys
@@ -10,7 +10,7 @@ from multiprocessing import Pool
 import numpy as np
 
 import qnnobs
-from benchmarks import nonlinear_rigs, rigs
+from benchmarks import mobile_rigs, nonlinear_rigs, rigs
 from benchmarks.rigs import geometric_mean
 from benchmarks.swings import cost_ratio
 
@@ -70,21 +70,65 @@ def random(pool):
     print(f"  and after policy iteration: {spread(qnn, 1)}")
 
 
+def warned(result):
+    return any("no reference" not in text for text in result.evaluation.warnings)
+
+
+def silent_failures(ratios, warnings):
+    failed = np.asarray(ratios) > 3
+    return f"{failed.sum()} over 3, of which {np.sum(failed & ~np.array(warnings))} gave no warning"
+
+
 def against_ekfs(seed):
-    return nonlinear_rigs.error_ratios(nonlinear_rigs.nonlinear_rig(seed))[1:]
+    rig = nonlinear_rigs.nonlinear_rig(seed)
+    result, *ratios = nonlinear_rigs.error_ratios(rig)
+    return ratios, warned(result), result.policy.gain, nonlinear_rigs.parameter_misses(rig, result)
+
+
+def within_three(misses):
+    misses = np.concatenate(misses)
+    return f"{np.sum(misses < 3)} of {len(misses)} fitted parameters within three deviations"
 
 
 def nonlinear(pool):
     print("60 nonlinear rigs: state error over an EKF's")
-    all_knowing, tuned = np.array(pool.map(against_ekfs, range(60), 1), float).T
-    print(f"  {np.sum(np.isfinite(all_knowing + tuned))} finite")
+    ratios, warnings, gains, misses = zip(*pool.map(against_ekfs, range(60), 1), strict=True)
+    all_knowing, tuned = np.array(ratios, float).T
+    print(f"  {np.sum(np.isfinite(all_knowing + tuned))} finite, {gains.count('varying')} varying")
     for kind, part in by_kind(nonlinear_rigs.KINDS):
         print(f"  {kind}\n    tuned: {spread(tuned[part], 1.02, 1.2)}")
         print(f"    all-knowing: {spread(all_knowing[part], 1.2)}")
+    print(f"  {silent_failures(all_knowing, warnings)}\n  {within_three(misses)}")
+
+
+def balanced_misses(seed):
+    rig = nonlinear_rigs.balanced_rig(seed)
+    result = qnnobs.train(rig.model, qnnobs.Log(rig.train.u, rig.train.y))
+    return nonlinear_rigs.parameter_misses(rig, result)
+
+
+def unstable(pool):
+    print(f"20 balanced pendulums: {within_three(pool.map(balanced_misses, range(20), 1))}")
+
+
+def against_true_filter(seed):
+    physics, run, test = mobile_rigs.mobile_rig(seed)
+    result = qnnobs.train(physics.model, qnnobs.Log(run.u, run.y))
+    ratios = mobile_rigs.judged(result.policy, physics, test)[1]
+    return geometric_mean(ratios), warned(result), result.policy.gain
+
+
+def mobile(pool):
+    print("120 robots, trackers and slow or drifting sensors: state error over the true filter's")
+    ratios, warnings, gains = zip(*pool.map(against_true_filter, range(1000, 1120), 1), strict=True)
+    for kind, part in by_kind(mobile_rigs.KINDS):
+        varying = gains[part].count("varying")
+        print(f"  {kind}: {spread(np.array(ratios[part]), 1.2)}, {varying} varying")
+    print(f"  {silent_failures(ratios, warnings)}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (swings, exact, random, nonlinear)}
+    parts = {part.__name__: part for part in (swings, exact, random, nonlinear, unstable, mobile)}
     with Pool(initializer=warnings.simplefilter, initargs=["ignore"]) as workers:
         for name in sys.argv[1:] or parts:
             parts[name](workers)

@@ -11,7 +11,7 @@ from unicorn import UC_ARCH_ARM, UC_HOOK_CODE, UC_MODE_THUMB, Uc, arm_const
 
 import qnnobs
 from benchmarks.measure import pendulum_log, pendulum_policy, row, run
-from benchmarks.policies import swing_policy
+from benchmarks.policies import robot_drive, robot_policy, swing_policy
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.gate import Gate
 from qnnobs.trainer.export.fixed.conversion import counts_of
@@ -67,7 +67,8 @@ class Cortex:
     def __init__(self, folder, flags):
         gcc = ["arm-none-eabi-gcc", "-mthumb", "-O2", "-ffreestanding", *flags.split()]
         run(*gcc, "-c", "step.c", "reset.c", cwd=folder)
-        run(*gcc, "-nostdlib", "-Wl,-Ttext=0,-estep", "step.o", "reset.o", "-lgcc", cwd=folder)
+        libraries = ["-lm", "-lc"] * ("<math.h>" in (folder / "obs.h").read_text()) + ["-lgcc"]
+        run(*gcc, "-nostdlib", "-Wl,-Ttext=0,-estep", "step.o", "reset.o", *libraries, cwd=folder)
         run("arm-none-eabi-objcopy", "-O", "binary", "a.out", "a.bin", cwd=folder)
         self.bytes = int(run("arm-none-eabi-size", "step.o", cwd=folder).split()[6])
         self._symbols = run("arm-none-eabi-nm", "a.out", cwd=folder)
@@ -89,11 +90,12 @@ class Cortex:
         self.core.emu_start(entry | 1, self.RETURN)
         return len(self._executed)
 
-    def step(self, sample):
-        """The instructions taken and x[k+1], for an array [u, y] of the header's type."""
+    def step(self, sample, m=1, n=2):
+        """The instructions taken and x[k+1] (n,), for m inputs and then the outputs in one array."""
         self.core.mem_write(self.SAMPLE, sample.tobytes())
-        count = self.call("step", self.SAMPLE, self.SAMPLE + sample.itemsize, self.ESTIMATE)
-        return count, np.frombuffer(self.core.mem_read(self.ESTIMATE, sample.nbytes), sample.dtype)
+        count = self.call("step", self.SAMPLE, self.SAMPLE + m * sample.itemsize, self.ESTIMATE)
+        x = self.core.mem_read(self.ESTIMATE, n * sample.itemsize)
+        return count, np.frombuffer(x, sample.dtype)
 
 
 def with_an_fpu(folder, label, policy, most_instructions=None, most_bytes=None):
@@ -119,6 +121,29 @@ def with_an_fpu(folder, label, policy, most_instructions=None, most_bytes=None):
         others = f"{count(chip, 1, np.nan)} if missing, {count(chip, 9, 0.2)} past half a turn"
         row(f"  Cortex-M4F, {dialect}: instructions", others, most, at_most=most_instructions)
         row(f"  Cortex-M4F, {dialect}: bytes", "constants included", chip.bytes, at_most=most_bytes)
+
+
+def robot(folder):
+    """A mower's model, over a simulated drive with a fix on every fifth row."""
+    policy, (u, y) = robot_policy(), robot_drive(200)
+    print("A robot with a varying gain, wrapped")
+    (folder / "obs.h").write_text(qnnobs.c_header(policy))
+    expected, fixed = qnnobs.Observer(policy).run(u, y)[1:], np.isfinite(y[:, 0])
+    for dialect in ("gnu99", "c99"):
+        chip = Cortex(folder, f"{M4F} -std={dialect}")
+        counts, found = map(
+            np.array, zip(*(chip.step(s, 2, 3) for s in np.float32(np.c_[u, y])), strict=True)
+        )
+        miss = shortest(found[:-1] - expected, policy.model.state_periods)
+        np.testing.assert_allclose(miss, 0, atol=1e-3)
+        figure = f"{np.median(counts[fixed]):.0f} with a fix, {counts[~fixed].max()} without"
+        row(f"  Cortex-M4F, {dialect}: mean instructions", figure, counts.mean(), at_most=300)
+        row(
+            f"  Cortex-M4F, {dialect}: most instructions",
+            f"{chip.bytes} bytes; TinyEKF takes 2,195",
+            counts.max(),
+            at_most=300,
+        )
 
 
 def without_one(folder, label, policy, kind, bars=(None, None), ranges=None):
@@ -175,6 +200,7 @@ def main():
             with_an_fpu(folder, f"Equations at 100 Hz, window {window}", swing_policy(window), 100)
         with_an_fpu(folder, "Equations, window 1, wrapped", swing_policy(1, wrap), 100)
         with_an_fpu(folder, "The same, gated", swing_policy(1, wrap, Gate([1.0], 3)))
+        robot(folder)
 
         without_one(folder, label, pendulum, "float", (None, 4500))
         without_one(folder, label, pendulum, "fixed", (300, 1500))

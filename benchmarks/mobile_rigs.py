@@ -3,7 +3,6 @@
 The simulation and that filter use none of qnnobs, so the tests can take them as a yardstick.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import qnnobs
-from benchmarks.rigs import Run, geometric_mean, rms
+from benchmarks.rigs import Run, rms
 
 KINDS = ("robot", "tracker", "slow_sensor", "lasting_error")
 ROBOT = {"x": "v*cos(heading)", "y": "v*sin(heading)", "heading": "w"}
@@ -119,9 +118,10 @@ def simulate(physics, rng, rows):
 
 
 def true_filter(physics, run):
-    """x[k|k] by an EKF that knows the noise, and starts near the truth."""
+    """x[k|k] by an EKF that knows the noise, and the first state's spread or a robot's pose."""
     (states, inputs, outputs), C = physics.deviations, physics.C
-    x, P, found, n = run.x[0], np.diag((physics.first / 10) ** 2), [], len(states)
+    known, found, n = physics.model.equations is not None, [], len(states)
+    x, P = run.x[0] * known, np.diag((physics.first / (10 if known else 1)) ** 2)
     moves = 1e-6 * np.eye(n + len(inputs))
     for u, y in zip(run.u, run.y, strict=True):
         if np.isfinite(y).all():
@@ -151,15 +151,11 @@ def state_error(physics, estimates, run):
     return rms(np.where(model.state_periods > 0, (error + np.pi) % (2 * np.pi) - np.pi, error))
 
 
-def outcome(seed):
-    """The default training's result, and its state error over the true filter's."""
-    physics, train, test = mobile_rig(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        result = qnnobs.train(physics.model, qnnobs.Log(train.u, train.y))
-    observer = qnnobs.Observer(result.policy)
-    observer.start(test.y[0])
-    ours, best = observer.run(test.u, test.y, current=True), true_filter(physics, test)
-    return result, geometric_mean(
-        state_error(physics, ours, test) / state_error(physics, best, test)
-    )
+def judged(policy, physics, test):
+    """The evaluation past the first quarter, and each state's error over the true filter's."""
+    truth = np.where(np.arange(len(test.x))[:, None] < len(test.x) // 4, np.nan, test.x)
+    references = dict(zip(physics.model.states, truth.T, strict=False))
+    evaluation = qnnobs.evaluate(policy, qnnobs.Log(test.u, test.y, references))
+    *_, ours = evaluation.stages.values()
+    best = state_error(physics, true_filter(physics, test), test)
+    return evaluation, np.array([*ours.state_error.values()]) / best

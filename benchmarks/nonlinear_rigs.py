@@ -116,10 +116,14 @@ def advance(physics, x, u, substeps=2):
     return x
 
 
-def simulate(physics, rng, rows):
+def simulate_drive(physics, rng, rows):
     mean, swing, seconds = physics.drive
     hold = max(2, round(seconds / physics.dt))
-    u = mean + swing * np.repeat(rng.uniform(-1, 1, rows // hold + 1), hold)[:rows]
+    return mean + swing * np.repeat(rng.uniform(-1, 1, rows // hold + 1), hold)[:rows]
+
+
+def simulate(physics, rng, rows):
+    u = simulate_drive(physics, rng, rows)
     x = np.array([physics.start] * rows, float)
     for k, push in enumerate((u + physics.shake * rng.normal(size=rows))[:-1]):
         x[k + 1] = advance(physics, x[k], push)
@@ -143,7 +147,11 @@ def nonlinear_rig(seed):
     noise = np.std(np.diff(train.y[:, 0])) * 10 ** rng.uniform(-1.3, 0)
     for run in (train, test):
         run.y += noise * rng.normal(size=run.y.shape)
-    model = qnnobs.Model(
+    return Rig(kind, physics, noise, guessed_model(physics, rng), train, test)
+
+
+def guessed_model(physics, rng):
+    return qnnobs.Model(
         dt=physics.dt,
         inputs=["u"],
         derivatives=physics.derivatives,
@@ -151,7 +159,33 @@ def nonlinear_rig(seed):
         parameters={name: v * rng.uniform(0.7, 1.3) for name, v in physics.parameters.items()},
         **physics.operating_point,
     )
-    return Rig(kind, physics, noise, model, train, test)
+
+
+def balanced_rig(seed, rows=ROWS):
+    """An unstable rig: a pendulum that a controller holds upright, and is shaken through."""
+    rng = np.random.default_rng(seed)
+    k, c, b = rng.uniform(10, 200), rng.uniform(0.2, 1), rng.uniform(2, 20)
+    dt, noise = rng.uniform(0.03, 0.15) / np.sqrt(k), 10 ** rng.uniform(-3.5, -2.3)
+    physics = Physics(
+        lambda x, u: [x[1], k * np.sin(x[0]) - c * x[1] + b * u],
+        lambda x: x[0],
+        {"angle": "rate", "rate": "k*sin(angle) - c*rate + b*u"},
+        "angle",
+        {"k": k, "c": c, "b": b},
+        dt,
+        [0, 0],
+        (0, 0.15 * k / b, 1 / np.sqrt(k)),
+        k / b * 10 ** rng.uniform(-3, -1.7),
+        {},
+    )
+    u, x = simulate_drive(physics, rng, rows), np.zeros((rows + 1, 2))
+    y = noise * rng.normal(size=rows)
+    for i in range(rows):
+        y[i] += x[i, 0]
+        u[i] -= (2.5 * k * y[i] + 1.5 * np.sqrt(k) * (y[i] - y[max(i - 1, 0)]) / dt) / b
+        x[i + 1] = advance(physics, x[i], u[i] + physics.shake * rng.normal())
+    run = Run(u[:, None], y[:, None], x[:-1])
+    return Rig("balanced", physics, noise, guessed_model(physics, rng), run, run)
 
 
 def all_knowing_ekf(rig):
@@ -171,14 +205,21 @@ def all_knowing_ekf(rig):
 
 
 def error_ratios(rig):
-    """The default policy, and its state error over the all-knowing EKF's and the tuned one's."""
-    policy, test = qnnobs.train(rig.model, qnnobs.Log(rig.train.u, rig.train.y)).policy, rig.test
-    observer = qnnobs.Observer(policy)
+    """The default training, and its state error over the all-knowing EKF's and the tuned one's."""
+    result, test = qnnobs.train(rig.model, qnnobs.Log(rig.train.u, rig.train.y)), rig.test
+    observer = qnnobs.Observer(result.policy)
     observer.start(test.y[0])
     ours, best = (
         rms((x - test.x)[SETTLE:])
         for x in (observer.run(test.u, test.y, current=True), all_knowing_ekf(rig))
     )
     truth = dict(zip(rig.model.states, test.x.T, strict=True))
-    tuned = qnnobs.evaluate(policy, qnnobs.Log(test.u, test.y, truth)).state_ratio
-    return policy, geometric_mean(ours / best), tuned
+    tuned = qnnobs.evaluate(result.policy, qnnobs.Log(test.u, test.y, truth)).state_ratio
+    return result, geometric_mean(ours / best), tuned
+
+
+def parameter_misses(rig, result):
+    """How many stated deviations each parameter is from the truth. Held ones are left out."""
+    found = result.evaluation.parameters.items()
+    truth = rig.physics.parameters
+    return [abs(p.value - truth[name]) / p.uncertainty for name, p in found if p.uncertainty]

@@ -13,7 +13,7 @@ from scipy.signal import dlsim
 
 import qnnobs
 from benchmarks.measure import in_fresh_process, peak_megabytes, pendulum_policy, race, row, run
-from benchmarks.policies import swing_policy
+from benchmarks.policies import robot_policy, swing_policy
 from benchmarks.training import spring_chain
 
 LOOP = """#include "obs.h"
@@ -66,6 +66,32 @@ class SwingEKF(ExtendedKalmanFilter):
     def step(self, u, y):
         self.update(y, lambda _: self.H, lambda x: x[1:])
         self.predict(u)
+
+
+class RobotEKF(ExtendedKalmanFilter):
+    """Likewise, for odometry and a position fix."""
+
+    def __init__(self, dt):
+        super().__init__(3, 2)
+        self.dt, self.H = dt, np.eye(2, 3)
+
+    def predict_x(self, u):
+        (x, y, heading), way, turn = self.x[:, 0].tolist(), u[0] * self.dt, u[1] * self.dt
+        east, north = way * math.cos(heading + turn / 2), way * math.sin(heading + turn / 2)
+        self.F = np.array([[1, 0, -north], [0, 1, east], [0, 0, 1]])
+        self.x = np.array([[x + east], [y + north], [heading + turn]])
+
+    def step(self, u, y):
+        self.update(y[:, None], lambda _: self.H, lambda x: x[:2])
+        self.predict(u)
+
+
+def varying():
+    policy = robot_policy()
+    names = {"ours": qnnobs.Observer(policy), "ekf": RobotEKF(policy.model.dt)}
+    names |= {"u": np.array([0.1, 0.05]), "y": np.array([0.2, 0.3])}
+    label = "step, varying: times faster than filterpy's EKF"
+    against(label, "ours.step(u, y)", "ekf.step(u, y)", names, 25)
 
 
 def equations():
@@ -139,6 +165,7 @@ def main():
     policy = pendulum_policy()
     steps(policy, "pendulum")
     equations()
+    varying()
     runs(policy, "pendulum", (1.2, 300))
     for masses in (2, 4):
         larger = qnnobs.train(*spring_chain(masses), window=2).policy

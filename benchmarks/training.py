@@ -7,9 +7,11 @@ from unittest import mock
 
 import cvxpy as cp
 import numpy as np
+from scipy.signal import lfilter
 
 import qnnobs
 from benchmarks.measure import PENDULUM, in_fresh_process, peak_megabytes, pendulum_log, race, row
+from benchmarks.mobile_rigs import wander
 from benchmarks.policies import swing_policy
 from qnnobs.hil.simulation.plants import Rig, Scenario, simulate
 from qnnobs.trainer.iteration.closed_form import improved_gains
@@ -80,17 +82,47 @@ def long_log(rows, max_rows, equations=False, warm=True):
     return time.perf_counter() - start, peak_megabytes()
 
 
+def six_states(rows, warm=False):
+    """A robot whose speed lags, with a bias on its gyro and a wrong scale on its wheels."""
+    rates = {"x": "speed*cos(heading)", "y": "speed*sin(heading)", "heading": "w - bias"}
+    rates |= {"speed": "k*(scale*v - speed)", "bias": "0", "scale": "0"}
+    model = qnnobs.Model(
+        dt=0.1,
+        inputs=["v", "w"],
+        derivatives=rates,
+        measurements={"east": "x", "north": "y"},
+        parameters={"k": 2},
+        wrap={"heading": "2*pi"},
+        x0=[0, 0, 0, 0, 0, 1],
+    )
+    rng, k = np.random.default_rng(0), np.arange(rows)
+    v, w = 1 + 0.3 * wander(rng, rows, 0.98), 0.3 * wander(rng, rows, 0.98)
+    speed, heading = lfilter([0, 0.25], [1, -0.75], 1.05 * v), 0.1 * (np.cumsum(w) - w / 2)
+    y = np.cumsum(0.1 * speed * [np.cos(heading), np.sin(heading)], axis=1).T
+    y = np.where(k[:, None] % 5, np.nan, y + 0.5 * rng.normal(size=y.shape))
+    u = np.c_[v, w + 0.01] + 0.02 * rng.normal(size=y.shape)
+    if warm:
+        qnnobs.train(model, qnnobs.Log(u[:1000], y[:1000]))
+    start = time.perf_counter()
+    assert qnnobs.train(model, qnnobs.Log(u, y), max_rows=rows).policy.gain == "varying"
+    return time.perf_counter() - start, peak_megabytes()
+
+
 def ten_thousand_rows():
     seconds, _ = in_fresh_process(long_log, 10_000, None)
     row("10,000 rows, pendulum: seconds", "warm", seconds, at_most=5)
+    seconds = with_nothing_compiled(long_log, 10_000, None, True, False)
+    row("10,000 rows, equations: seconds", "all compiling included", seconds, at_most=20)
+    seconds = with_nothing_compiled(six_states, 10_000)
+    row("10,000 rows, 6 states, varying: seconds", "all compiling included", seconds, at_most=60)
+
+
+def with_nothing_compiled(*call):
     with (
         tempfile.TemporaryDirectory() as empty,
         mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty),
     ):
-        seconds, _ = in_fresh_process(long_log, 10_000, None, True, False)
-    row(
-        "10,000 rows, equations: seconds", "imports and all compiling included", seconds, at_most=20
-    )
+        return in_fresh_process(*call)[0]
 
 
 def ten_times_the_rows():
@@ -101,6 +133,8 @@ def ten_times_the_rows():
         what = f"{10 * rows:,} over {rows:,} rows, {label}"
         row(f"{what}: time", f"{t10:.1f} s, {t1:.1f} s", t10 / t1, at_most=12)
         row(f"{what}: memory", f"{m10:.0f} MB, {m1:.0f} MB", m10 / m1, at_most=12)
+    (t1, _), (t10, _) = (in_fresh_process(six_states, n, True) for n in (10_000, 100_000))
+    row("100,000 over 10,000 rows, varying: time", f"{t10:.1f} s, {t1:.1f} s", t10 / t1, at_most=12)
     seconds, memory = in_fresh_process(long_log, 1_000_000, None)
     row("1,000,000 rows, in excerpts: MB", f"{seconds:.1f} s", memory, at_most=1000)
 

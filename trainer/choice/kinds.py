@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError, RunError
 from qnnobs.runtime.formulas.linear import observability
 from qnnobs.runtime.model.model import Model, hidden_states
@@ -23,7 +23,9 @@ from qnnobs.trainer.kalman.tuned_filter import (
     is_time_invariant,
     tuned_filter,
 )
+from qnnobs.trainer.kalman.tuning import Tuning
 from qnnobs.trainer.loss.scoring import Score, Scoring, ratio
+from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.gains import Candidate, Varying
 
 _AS_GOOD = 1.05
@@ -128,18 +130,34 @@ def _compared(constant: Candidate, own: TunedFilter, horizon: int) -> tuple[floa
     Without references, each is its distance from the smoother, with the smoother's own error added.
     A sensor's noise hides a part of that from forecasts, so their ratio is a floor.
     """
-    data, smoothed = own.tuning.data, own.smoothed
+    data, smoothed, both = own.tuning.data, own.smoothed, (constant, own.tuning.filter)
     rows, scoring = data.held_out, Scoring(data, data.held_out, horizon)
-    ours, theirs = (Score(each, scoring) for each in (constant, own.tuning.filter))
-    measured = (ratio(ours.states(part), theirs.states(part)) for part in (rows, data.scored))
-    if times := next(filter(None, measured), None):
-        return min(times, 1e9), "as good" if times <= _AS_GOOD else "worse"
-    apart = (
-        shortest(s.trace.current - smoothed.states, data.state_periods) for s in (ours, theirs)
-    )
-    errors = [np.sqrt(np.mean((d**2 + smoothed.variances)[rows], axis=0)) for d in apart]
-    forecasts = ratio(ours.forecasts(rows), theirs.forecasts(rows)) or 1
-    if (times := min(max(ratio(errors[0], errors[1]) or 1, forecasts), 1e9)) <= _AS_GOOD:
+    scores = ours, theirs = [Score(each, scoring) for each in both]
+    if data.referenced.any():
+        known = rows if np.isfinite(data.references[rows]).any() else data.scored
+        errors, forecasts = np.array([score.states(known) for score in scores]), None
+    else:
+        apart = (shortest(s.trace.current - smoothed.states, data.state_periods) for s in scores)
+        errors = np.sqrt([np.mean((d**2 + smoothed.variances)[rows], axis=0) for d in apart])
+        forecasts = ratio(ours.forecasts(rows), theirs.forecasts(rows)) or 1
+    errors = np.hypot(errors, [_left_by_a_cold_start(each, own.tuning) for each in both])
+    if (times := min(max(ratio(*errors) or 1, forecasts or 0), 1e9)) <= _AS_GOOD:
         return times, "as good"
-    close = forecasts <= _AS_GOOD**2 and np.all(errors[0] < _CLOSE * own.tuning.spreads)
-    return times, "close" if close else "worse"
+    near = np.all(errors[0] < _CLOSE * own.tuning.spreads)
+    return times, "close" if forecasts and forecasts <= _AS_GOOD**2 and near else "worse"
+
+
+def _left_by_a_cold_start(estimator: Estimator, tuning: Tuning) -> Array:
+    """(n,), the RMS effect past the first quarter of a run of a start that is as wrong as may be.
+
+    A run starts from what the logs themselves showed, which flatters a gain that settles slowly.
+    """
+    signals, model = tuning.data.signals, tuning.model
+    hidden = np.isin(np.arange(model.n), hidden_states(model))
+    error = hidden * np.sqrt(tuning.filter.variances.initial) * (tuning.data.state_periods == 0)
+    starts = (signals, signals._replace(initial=signals.initial + error))
+    usual, cold = (trace_of(estimator, each).current for each in starts)
+    late = signals.age >= signals.age.max() // 4
+    return np.asarray(
+        np.sqrt(np.mean(shortest(cold - usual, tuning.data.state_periods)[late] ** 2, axis=0))
+    )

@@ -47,17 +47,13 @@ def follows(observer: Candidate, tuned: TunedFilter) -> bool:
     data, smoothed = tuned.tuning.data, tuned.smoothed
     targets = np.where(np.isfinite(data.references), data.references, smoothed.states)
     ours, theirs = (
-        np.mean(
-            shortest(trace_of(each, data.signals).current - targets, data.state_periods)[
-                data.scored
-            ]
-            ** 2,
-            axis=0,
-        )
-        for each in (observer, tuned.tuning.filter)
+        np.mean(shortest(trace.current - targets, data.state_periods)[data.scored] ** 2, axis=0)
+        for trace in (trace_of(each, data.signals) for each in (observer, tuned.tuning.filter))
     )
     unsure = np.mean(smoothed.variances[data.scored], axis=0)
-    return bool(np.all(ours <= (_NEAR * tuned.tuning.spreads) ** 2 + 9 * (theirs + unsure)))
+    radian = np.where(data.state_periods > 0, data.state_periods / (2 * np.pi), np.inf)
+    near = _NEAR * np.minimum(tuned.tuning.spreads, radian)  # however many turns an angle makes
+    return bool(np.all(ours <= near**2 + 9 * (theirs + unsure)))
 
 
 def explains_outputs(tuned: TunedFilter) -> bool:

@@ -163,7 +163,9 @@ def untuned(model: Model, data: Dataset, variances: Variances | None = None) -> 
     outlier = 2 * np.log(variances.outlier) if variances.outlier else NO_OUTLIER
     z = np.concatenate([*map(np.log, variances[:3]), [outlier], np.zeros(q)])
 
-    rounding = np.maximum(scales.resolution**2, quanta(data.signals.y) ** 2 / 12)
+    # A least step is a sensor's count only if the sensor sometimes stays on one.
+    stays = [not np.diff(y[np.isfinite(y)]).all() for y in data.signals.y.T]
+    rounding = np.maximum(scales.resolution**2, quanta(data.signals.y) ** 2 / 12 * stays)
     least = np.concatenate([1e-16 * spreads**2, 1e-12 * inputs, np.fmin(rounding, scales.noise**2)])
     lower = np.concatenate([np.log(least).clip(_LEAST, _MOST), [np.log(4)], np.full(q, -np.inf)])
     upper = np.concatenate([np.full(len(least), _MOST), [NO_OUTLIER], np.full(q, np.inf)])

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.common.errors import InputError
-from qnnobs.runtime.formulas.linear import observability
+from qnnobs.runtime.formulas.linear import observability, settling_samples
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.policy.policy import Policy
@@ -90,6 +90,11 @@ def about_training(
         )
     if policy.variances:
         yield from _about_unrevealed_states(learned)
+    elif (settling := settling_samples(policy.spectral_radius)) > data.signals.age.max() / 2:
+        yield (
+            f"the observer takes {settling * model.dt:.3g} s to forget a wrong start, which is "
+            "most of the longest log. Log for longer; or use --gain varying, which starts quicker"
+        )
     if not learned.follows:
         yield (
             "the estimates do not follow the logs, so do not rely on this policy. Check the model, "

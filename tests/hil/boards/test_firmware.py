@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qnnobs
+from benchmarks.policies import robot_drive, robot_policy
 from qnnobs.hil.boards.scaffold import write_firmware
 from qnnobs.hil.link import wire
 from qnnobs.hil.link.wire import Kind
@@ -86,6 +87,19 @@ def test_equations_wrapping_and_a_gate_match_on_the_board(cli, require, tmp_path
         for samples in ([tmp_path / "log.csv"], ["--samples", 100]):
             result = json.loads(cli("pil", FORMAT_2, *samples, "--port", port, "--json").out)
             assert 0 < result["relative_difference"] < 1e-4
+
+
+@pytest.mark.parametrize("board", TOOLS)
+def test_a_robots_varying_gain_matches_on_the_board(cli, require, tmp_path, board):
+    require(*TOOLS[board])
+    rows = np.c_[0.2 * np.arange(300), *robot_drive(300)]
+    np.savetxt(tmp_path / "log.csv", rows, "%g", ",", header="time,v,w,east,north", comments="")
+    robot_policy().save(policy := tmp_path / "p.json")
+    cli("firmware", policy, "--board", board, "--out", tmp_path / "rig")
+    with emulated(board, tmp_path / "rig") as port:
+        for samples in ([tmp_path / "log.csv"], ["--samples", 100]):
+            result = json.loads(cli("pil", policy, *samples, "--port", port, "--json").out)
+            assert result["matches"] and result["relative_difference"] > 0
 
 
 @pytest.mark.parametrize("board", TOOLS)

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from qnnobs import InputError, Policy, QnnobsWarning, RunError, connect
+from qnnobs import InputError, Observer, Policy, QnnobsWarning, RunError, connect
 from qnnobs.hil.link import wire
 from qnnobs.hil.link.wire import Kind
 from qnnobs.hil.loop import loop
@@ -41,6 +41,18 @@ def test_samples_hold_both_estimates_and_a_command_applies_from_the_next():
     assert u[:, 0].tolist() == [0, *np.minimum(np.arange(39) // 2 / 4 - 1, 2)]
     np.testing.assert_allclose([x, x_next], both_estimates(POLICY, u, y), atol=1e-12)
     assert (rig.summary()["samples"], rig.summary()["missed_deadlines"]) == (40, 0)
+
+
+def test_a_varying_gain_runs_the_loop_and_each_sample_has_its_surprise():
+    policy = Policy(pendulum(), None, variances=([1e-6, 1e-4], [0], [1e-4], [1, 1]))
+    with connect(policy, "sim://pendulum", samples=60) as rig:
+        seen = list(rig)
+    observer, expected = Observer(policy), []
+    observer.start(seen[0].y)
+    for sample in seen:
+        expected.append([*observer.update(sample.y), observer.surprise])
+        observer.predict(sample.u)
+    np.testing.assert_allclose([[*s.x, s.surprise] for s in seen], expected, atol=1e-12)
 
 
 def press(number):
