@@ -91,7 +91,7 @@ class Cortex:
         return len(self._executed)
 
     def step(self, sample, m=1, n=2):
-        """The instructions taken and x[k+1] (n,), for m inputs and then the outputs in one array."""
+        """The instructions taken and x[k+1] (n,), for m inputs and the outputs in one array."""
         self.core.mem_write(self.SAMPLE, sample.tobytes())
         count = self.call("step", self.SAMPLE, self.SAMPLE + m * sample.itemsize, self.ESTIMATE)
         x = self.core.mem_read(self.ESTIMATE, n * sample.itemsize)

@@ -28,10 +28,10 @@ def variance_along(U: Values, D: Values, H: Values) -> Any:
     return f @ (D * f)
 
 
-def after_reading(U: Values, D: Values, H: Values, R: Any) -> tuple[Values, Values, Values]:
-    """Bierman's update for one reading, with Jacobian H (n,) and variance R.
+def after_reading(U: Values, D: Values, H: Values, R: Any, e: Any) -> tuple[Values, Values, Values]:
+    """Bierman's update for one reading, with Jacobian H (n,), variance R and innovation e.
 
-    Returns the gain K = P H' / (H P H' + R), and the U and D of P - K H P.
+    With K = P H' / (H P H' + R), it returns the correction K e, and the U and D of P - K H P.
     """
     f = H @ U
     v = D * f
@@ -41,7 +41,7 @@ def after_reading(U: Values, D: Values, H: Values, R: Any) -> tuple[Values, Valu
             before, total = total, total + f[j] * v[j]
             D[j] = D[j] * (before / total)
             U[:j, j], PH[:j] = U[:j, j] - PH[:j] * (f[j] / before), PH[:j] + U[:j, j] * v[j]
-    return PH / total, U, D
+    return PH * (e / total), U, D
 
 
 def factors_of(W: Values, weights: Values) -> tuple[Values, Values]:

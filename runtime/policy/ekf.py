@@ -206,8 +206,8 @@ class Filter:
                 w.store("refused", 1.0, i)
 
     def _take(self, w: Writer, e: Any, H: Values) -> None:
-        K, U, D = covariance.after_reading(*self._factors(w), H, w.load("R")[0])
-        self._keep(w, w.load("x", self.model.n) + K * e, U, D)
+        move, U, D = covariance.after_reading(*self._factors(w), H, w.load("R")[0], e)
+        self._keep(w, w.load("x", self.model.n) + move, U, D)
         surprise = SURPRISE_POLE * w.load("surprise") + (1 - SURPRISE_POLE) * w.load("squared")
         w.store("surprise", surprise)
 

@@ -81,7 +81,7 @@ class Arithmetic:
         if operation in OPERATORS:
             return OPERATORS[operation].format(*operands)
         self.functions.add(operation)
-        own = operation in OWN_FUNCTIONS
+        own = operation in OWN_FUNCTIONS or operation == "sqrt"
         name = f"{self._prefix}_{operation}_" if own else operation + self._suffix
         return f"{name}({', '.join(operands)})"
 

@@ -12,6 +12,7 @@ from qnnobs.trainer.export.arithmetic import Arithmetic
 
 _GIVEN, _WRITTEN = ("u", "y", "h"), ("x_now", "x_next", "deviations")  # the caller's arrays
 _LOCAL = ("R", "squared", "broken")
+_HELD = ("x", "U", "D", "surprise")  # which each reading changes, so copies in registers pay
 _PUBLIC = {"x": "s->x[{}]", "surprise": "s->surprise", "rejected": "s->rejected[{}]"}
 
 
@@ -19,7 +20,11 @@ def varying_parts(policy: Policy, code: Arithmetic, prefix: str) -> dict[str, An
     """What the templates need: the `recursion`, how each routine is `invoked`, and so on."""
     model, parts = policy.model, ekf_calls.filter_of(policy, code.digits)
     routines, printer = ekf_calls.routines(policy, parts), _Printer(code, prefix)
-    recursion = "\n\n".join(printer.function(*routine) for routine in routines.items())
+    held = [Variable(array, i) for array in _HELD for i in range(parts.belief[array])]
+    recursion = "\n\n".join(
+        printer.function(name, block, held if name == "correct" else [])
+        for name, block in routines.items()
+    )
     sizes = {name: s.stop - s.start for name, s in Memory(routines, {}).arrays.items()}
     uneven = {
         "most": ekf_calls.MOST_SAMPLES * model.dt,
@@ -42,9 +47,12 @@ class _Printer:
     def __init__(self, code: Arithmetic, prefix: str) -> None:
         self._code, self._prefix = code, prefix
         self._arrays: dict[str, set[str]] = {}
+        self._held: dict[Variable, str] = {}
         self.calls: dict[str, str] = {}
 
-    def function(self, name: str, block: Block) -> str:
+    def function(self, name: str, block: Block, held: list[Variable]) -> str:
+        """It works on local copies of the `held` slots."""
+        self._held = {v: f"held_{v.array}{v.place}" for v in held}
         own = {v.array for v in operands_of(block) if isinstance(v, Variable)}
         invoked = (
             self._arrays[line.name] for line in statements(block) if isinstance(line, Invoke)
@@ -58,7 +66,9 @@ class _Printer:
 
         parameters = [f"{'const ' * (name == 'deviation')}{self._prefix}_state *s"]
         parameters += [f"{'const ' * (array in _GIVEN)}{real} *{array}" for array in passed]
-        body = [f"{real} {array};" for array in _LOCAL if array in own] + [*self._lines(block)]
+        body = [f"{real} {array};" for array in _LOCAL if array in own]
+        body += [f"{real} {line}" for line in self._fetched()]
+        body += [*self._lines(block), *self._stored()]
         head = f"static inline void {self._prefix}_{name}_({', '.join(parameters)})"
         return "\n".join([head, "{", *_indented(iter(body)), "}"])
 
@@ -78,13 +88,22 @@ class _Printer:
                 yield "}"
             else:
                 loop = f"for (int part = 0; part < {line.times}; part++) " * (line.times > 1)
-                yield f"{loop}{self.calls[line.name]};"
+                yield from (*self._stored(), f"{loop}{self.calls[line.name]};", *self._fetched())
+
+    def _fetched(self) -> list[str]:
+        return [f"{copy} = {_slot(v)};" for v, copy in self._held.items()]
+
+    def _stored(self) -> list[str]:
+        return [f"{_slot(v)} = {copy};" for v, copy in self._held.items()]
 
     def _operand(self, operand: Operand) -> str:
         if not isinstance(operand, Variable) or operand.array in ("t", *_GIVEN, *_WRITTEN):
             return self._code.operand(operand)
-        array, place = operand
-        return array if array in _LOCAL else _PUBLIC.get(array, f"s->{array}_[{{}}]").format(place)
+        return operand.array if operand.array in _LOCAL else self._held.get(operand, _slot(operand))
+
+
+def _slot(variable: Variable) -> str:
+    return _PUBLIC.get(variable.array, f"s->{variable.array}_[{{}}]").format(variable.place)
 
 
 def _indented(lines: Iterator[str]) -> Iterator[str]:
