@@ -10,6 +10,7 @@ from qnnobs.hil.link.baud import Traffic
 from qnnobs.hil.link.board_clock import BoardClock
 from qnnobs.hil.link.link import Sample
 from qnnobs.runtime.common import columns, lines
+from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.limits import MAX_LINE_LENGTH
 from qnnobs.runtime.model import sources
@@ -42,6 +43,7 @@ class TextLink:
         self._waiting: list[_Line] = []  # lines of one shape, until the format is settled
         self._clock = BoardClock(model.dt)
         self._damaged = 0
+        self._before: Array | float = np.nan  # each column's last value, for fresh()
 
     def samples(self, data: bytes) -> list[Sample]:
         *whole, rest = re.split(rb"[\r\n]", self._pending + data)
@@ -166,18 +168,17 @@ class TextLink:
             return []
         (time, lost, restarted), m = tick, self._model.m
         corrupt, self._damaged = min(lost, self._damaged), 0
-        values = _worked_out(form.signals, values)
+        if any(source.formula for source in form.signals):
+            rows = np.array(np.broadcast_arrays(self._before, values))
+            self._before = np.where(np.isfinite(rows[1]), rows[1], rows[0])
+            values = _worked_out(form.signals, rows)
         return [Sample(time, values[:m], values[m:], 0, lost, corrupt, restarted)]
 
 
-def _worked_out(signals: list[sources.Source], values: list[float]) -> list[float]:
-    rest = iter(values)
-    return [
-        float(source.of(np.array([next(rest) for _ in source.places])))
-        if source.formula
-        else next(rest)
-        for source in signals
-    ]
+def _worked_out(signals: list[sources.Source], rows: Array) -> list[float]:
+    """The signals on the last of `rows`, which hold the columns of each signal in turn."""
+    own = np.hsplit(rows, np.cumsum([len(source.places) for source in signals])[:-1])
+    return [float(source.of(part)[-1]) for source, part in zip(signals, own, strict=True)]
 
 
 def _parsed(text: str) -> _Line:

@@ -61,7 +61,11 @@ def init(
     ),
     template: Annotated[
         str | None,
-        Option(metavar="NAME", help="Start from pendulum, tilt, motor, altitude or thermal."),
+        Option(
+            metavar="NAME",
+            help="Start from pendulum, tilt, motor, altitude, thermal, attitude, rover, battery "
+            "or pmsm.",
+        ),
     ] = None,
 ) -> None:
     """Write a commented plant file to edit."""

@@ -14,18 +14,19 @@ from numpy.typing import NDArray
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.jit import compiled
-from qnnobs.runtime.formulas.program import LARGEST, Operand, Variable
+from qnnobs.runtime.formulas.program import LARGEST, Lookup, Operand, Variable
 from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Memory, Routines, operands
 
 Code = NDArray[np.int64]  # rows of [operation, target, a, b]
 _NAMES = (
     *("mul", "add", "sub", "copy", "store", "div", "neg", "below", "and", "but_not", "skip"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh", "exp", "log", "sqrt", "pow"),
-    *("abs", "sign", "min", "max", "nearest", "finite", "increment"),
+    *("abs", "sign", "min", "max", "nearest", "finite", "increment", "search", "entry"),
 )
 MUL, ADD, SUB, COPY, STORE, DIV, NEG, BELOW, AND, BUT_NOT, SKIP = range(11)
 SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, TANH, EXP, LOG, SQRT, POW = range(11, 23)
 ABS, SIGN, MIN, MAX, NEAREST, FINITE, INCREMENT = range(23, 30)
+SEARCH, ENTRY = range(30, 32)  # b more rows follow, whose targets are the items' registers
 
 
 class Assembler:
@@ -69,6 +70,11 @@ class Assembler:
                 target, operation, given = statement
                 register = self._new()  # before the operands are freed, so that none overlaps it
                 a, b = [*map(read, given), 0][:2]
+                if isinstance(operation, Lookup):
+                    held[target] = register
+                    yield _NAMES.index(operation.kind), register, a, len(operation.items)
+                    yield from ((0, read(item), 0, 0) for item in operation.items)
+                    continue
                 if target.array == "t":
                     held[target] = register
                     yield _NAMES.index(operation), register, a, b
@@ -183,6 +189,19 @@ def execute(code: Code, r: Array) -> None:
             for i in range(lanes):
                 taken |= r[a, i] != 0.0
             at += 0 if taken else code[at - 1, 3]
+        elif operation == SEARCH:
+            for i in range(lanes):
+                low, high = 0, code[at - 1, 3]
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    below = r[a, i] < r[code[at + middle, 1], i]
+                    low, high = (low, middle) if below else (middle, high)
+                r[t, i] = low
+            at += code[at - 1, 3]
+        elif operation == ENTRY:
+            for i in range(lanes):
+                r[t, i] = r[code[at + int(r[a, i]), 1], i]
+            at += code[at - 1, 3]
         else:
             for i in range(lanes):
                 r[t, i] = _function(operation, r[a, i], r[b, i])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.formulas.program import OPERATIONS, Builder, Operand, Program, Variable
+from qnnobs.runtime.formulas.program import Builder, Operand, Program, Variable, partials
 
 # These have a value, but no finite derivative, somewhere. There it counts as zero.
 _SINGULAR = ("sqrt", "pow", "asin", "acos", "atan2")
@@ -36,7 +36,7 @@ def along(
         given, result = [values.get(v, v) for v in operands], Variable("t", i)
         values[result], rates[result] = builder.apply(operation, *given), 0.0
         scope = dict(zip("rab", [values[result], *given], strict=False))
-        for tree, operand in zip(OPERATIONS[operation].derivatives, operands, strict=True):
+        for tree, operand in zip(partials(operation), operands, strict=True):
             if (rate := rates.get(operand, 0.0)) != 0:
                 partial = builder.expression(tree, scope)
                 partial = builder.apply("finite", partial) if operation in _SINGULAR else partial

@@ -1,18 +1,19 @@
 """A rig's differential equations: as programs, as NumPy functions, and linearised."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qnnobs.runtime.common.arrays import Array, Mask
-from qnnobs.runtime.common.errors import InputError, located
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.limits import MAX_OPERATIONS
 from qnnobs.runtime.formulas import integrators, tables
-from qnnobs.runtime.formulas.expressions import Expression, names, parse
+from qnnobs.runtime.formulas.definitions import Language, Points
+from qnnobs.runtime.formulas.expressions import names
 from qnnobs.runtime.formulas.integrators import CHOICES, Integrator
 from qnnobs.runtime.formulas.linear import zero_order_hold
 from qnnobs.runtime.formulas.program import Builder, Guarded, Operand, Program, variables
@@ -42,6 +43,7 @@ class Equations:
 
     Attributes:
         derivatives, measurements: a tree for each state, and for each output.
+        delays: for each output that is late, its seconds or the name of a parameter.
         theta: (q,), the parameters' values in their order.
         integrator: what `advance` uses. By default it suits dt and the poles at (x0, u0).
         is_linear: whether a matrix model can say exactly the same, whatever theta is.
@@ -60,23 +62,28 @@ class Equations:
         dt: float,
         point: tuple[Array, Array],
         integrator: Integrator | None,
+        definitions: Mapping[str, Formula],
+        points: Mapping[str, Points],
+        delays: Mapping[str, Formula],
     ) -> None:
         self.states, self.inputs = tuple(derivatives), tuple(inputs)
         self.outputs, self.parameters = tuple(measurements), tuple(parameters)
         self.n, self.m, self.p, self.q = map(len, (derivatives, inputs, measurements, parameters))
-        self.constants, self.dt = dict(constants), dt
+        self.constants, self.dt, self.delays = dict(constants), dt, dict(delays)
         self.theta = np.array(list(parameters.values()), np.float64)
         self.theta.flags.writeable = False
 
-        self.derivatives = self._parsed("derivatives", derivatives)
-        self.measurements = self._parsed("measurements", measurements)
+        scope = self._scope(variables("x", self.n), fixed=True)
+        tree = Language(scope, self.outputs, points, definitions).tree
+        self.derivatives = tuple(tree("derivatives", *pair) for pair in derivatives.items())
+        self.measurements = tuple(tree("measurements", *pair) for pair in measurements.items())
         used = {name for tree in (*self.derivatives, *self.measurements) for name in names(tree)}
-        if unused := [name for name in parameters if name not in used]:
+        if unused := [name for name in parameters if name not in (*used, *delays.values())]:
             raise InputError(
                 f"the parameter {unused[0]!r} is in no equation, so it cannot be fitted. "
                 "Use it, delete it, or move it to [constants]"
             )
-        self._f = self._program(self.derivatives, fixed=False)
+        self._f = self._program(self.write_rates)
         self._h = self.measure_program()
         for program, title in ((self._f, "derivatives"), (self._h, "measurements")):
             if len(program.steps) > MAX_OPERATIONS:
@@ -85,13 +92,8 @@ class Equations:
                     f"{MAX_OPERATIONS}. Simplify the model"
                 )
         _check_finite("derivatives", self.states, self._f, *point, self.theta)
-        _check_finite(
-            "measurements",
-            self.outputs,
-            self._program(self.measurements, fixed=False),
-            *point,
-            self.theta,
-        )
+        unguarded = self._program(self.write_outputs)
+        _check_finite("measurements", self.outputs, unguarded, *point, self.theta)
         self.is_linear = (
             self._f.is_affine()
             and self._h.is_affine()
@@ -140,20 +142,31 @@ class Equations:
         move = _cancelling(self._f.jacobian(*at), self._f.run(*at), self.n)
         return None if move is None else (x + move[: self.n], u + move[self.n :])
 
+    def write_rates(self, builder: Builder, x: Sequence[Operand], fixed: bool) -> list[Operand]:
+        """Write dx/dt at x, from u and theta; or if `fixed`, from theta's numbers."""
+        scope = self._scope(x, fixed)
+        return [builder.expression(tree, scope) for tree in self.derivatives]
+
+    def write_outputs(self, builder: Builder, x: Sequence[Operand], fixed: bool) -> list[Operand]:
+        """Write y likewise. A late output is measured one RK4 step back from x, with u held."""
+        f, outputs = partial(self.write_rates, builder, fixed=fixed), []
+        for name, tree in zip(self.outputs, self.measurements, strict=True):
+            delay, then = builder.expression(self.delays.get(name, 0.0), self._scope(x, fixed)), x
+            if delay != 0:
+                then = integrators.substep(builder, "rk4", f, x, builder.apply("neg", delay))
+            outputs.append(builder.expression(tree, self._scope(then, fixed)))
+        return outputs
+
     def advance_program(self, *, fixed: bool = False) -> Program:
         """`advance` as a program of x, u and theta; or if `fixed`, with theta's numbers in it."""
         builder, (method, count) = Guarded(), self.integrator
-
-        def f(x: Sequence[Operand]) -> list[Operand]:
-            scope = self._scope(x, fixed)
-            return [builder.expression(tree, scope) for tree in self.derivatives]
-
+        f = partial(self.write_rates, builder, fixed=fixed)
         x = integrators.substep(builder, method, f, variables("x", self.n), self.dt / count)
         return builder.finish(x, count)
 
     def measure_program(self, *, fixed: bool = False) -> Program:
         """`measure` as a program, likewise."""
-        return self._program(self.measurements, fixed, Guarded)
+        return self._program(self.write_outputs, fixed, Guarded)
 
     def integrated_by(self, integrator: Integrator) -> "Equations":
         """The same equations under another integrator, which may be finer than a model's can."""
@@ -173,7 +186,8 @@ class Equations:
 
     def curved_outputs(self) -> Mask:
         """(p,), those that are not affine in x and u."""
-        return np.array([not self._program([h], False).is_affine() for h in self.measurements])
+        outputs = self.write_outputs(builder := Builder(), variables("x", self.n), fixed=False)
+        return np.array([not builder.finish([y]).is_affine() for y in outputs])
 
     def another_theta(self) -> Array:
         """Values near theta with nothing special about them, to show what holds for any."""
@@ -193,20 +207,13 @@ class Equations:
         return dict(zip(known, (*x, *variables("u", self.m), *theta), strict=True)) | self.constants
 
     def _program(
-        self, trees: Sequence[Expression], fixed: bool, kind: type[Builder] = Builder
+        self,
+        write: Callable[..., list[Operand]],
+        fixed: bool = False,
+        kind: type[Builder] = Builder,
     ) -> Program:
-        builder, scope = kind(), self._scope(variables("x", self.n), fixed)
-        return builder.finish([builder.expression(tree, scope) for tree in trees])
-
-    def _parsed(self, title: str, formulas: Mapping[str, Formula]) -> tuple[Expression, ...]:
-        scope, trees = self._scope(variables("x", self.n), fixed=True), []
-        why = "an output. Write it in terms of the states, or make it an input"
-        resolve = tables.resolver(scope, dict.fromkeys(self.outputs, why))
-        for name, formula in formulas.items():
-            with located(tables.entry(title, name)):
-                trees.append(parse(formula, resolve))
-                Builder().expression(trees[-1], scope)  # so that 1/0 is refused under its key
-        return tuple(trees)
+        builder = kind()
+        return builder.finish(write(builder, variables("x", self.n), fixed))
 
     def _default_integrator(self, x: Array, u: Array) -> Integrator:
         poles = np.linalg.eigvals(self._f.jacobian(x, u, self.theta)[:, : self.n])

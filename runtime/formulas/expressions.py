@@ -11,7 +11,7 @@ Python's own parser would not do: `lambda` is a fair name, and its `^` binds mor
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -29,16 +29,24 @@ FUNCTIONS = {
 PI = ("pi", "\N{GREEK SMALL LETTER PI}")
 
 
+class Curve(NamedTuple):
+    """Straight lines between points, and beyond the ends. x rises, and a y may be a name."""
+
+    x: tuple[float, ...]
+    y: tuple[float | str, ...]
+
+
 @dataclass(frozen=True)
 class Call:
-    """`operation` is one of FUNCTIONS, or add, sub, mul, div, pow or neg."""
+    """`operation` is a curve, one of FUNCTIONS, or add, sub, mul, div, pow or neg."""
 
-    operation: str
+    operation: str | Curve
     arguments: tuple["Expression", ...]
     depth: int = field(default=1, compare=False, repr=False)
 
 
 Expression = float | str | Call  # a finite number, a name, or an operation
+Functions = Mapping[str, Curve | Callable[[Expression], Expression]]  # of one argument
 
 _RAISED = "\u2070\u00b9\u00b2\u00b3\u2074-\u2079"  # superscript digits
 _NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
@@ -51,6 +59,7 @@ _TOKEN = re.compile(
 _TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5\u2217\u00f7", "--****/")
 _OPERATIONS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _OTHER_FUNCTIONS = {"ln": "log(x)", "log10": "log(x)/log(10)", "pow": "x^y", "power": "x^y"}
+_OTHER_FUNCTIONS |= {"fresh": "it under [signals]"}
 _OTHER_SYMBOLS = {
     ",": "Write decimals with a point",
     "=": "Give only the right-hand side",
@@ -61,10 +70,13 @@ _OTHER_SYMBOLS = {
 }
 
 
-def parse(text: object, resolve: Callable[[str], str] = str) -> Expression:
+def parse(
+    text: object, resolve: Callable[[str], Expression] = str, functions: Functions | None = None
+) -> Expression:
     """The tree of a formula, or of a bare number.
 
-    `resolve` is given each name but pi. It returns the name for the tree, or raises InputError.
+    `resolve` is given each name but pi. It returns what stands for it, or raises InputError.
+    `functions` may be called too, by their plain names; one that is no curve rewrites its argument.
     Any mistake is raised as InputError, with its place in the text.
     """
     if not isinstance(text, str):
@@ -76,14 +88,27 @@ def parse(text: object, resolve: Callable[[str], str] = str) -> Expression:
             f"an expression has at most {MAX_EXPRESSION_LENGTH} characters, and this has "
             f"{len(text)}. Gather its numbers under [constants]"
         )
-    return _Parser(text, resolve).whole()
+    return _Parser(text, resolve, functions or {}).whole()
+
+
+def calls(tree: Expression) -> list[Call]:
+    """A tree's operations, each after its arguments. A part that is shared comes once."""
+    return [part for part in _parts(tree, set()) if isinstance(part, Call)]
 
 
 def names(tree: Expression) -> list[str]:
     """The names that a tree uses, each once, from left to right."""
-    if isinstance(tree, Call):
-        return list(dict.fromkeys(name for part in tree.arguments for name in names(part)))
-    return [tree] if isinstance(tree, str) else []
+    return list(dict.fromkeys(part for part in _parts(tree, set()) if isinstance(part, str)))
+
+
+def _parts(tree: Expression, seen: set[int]) -> Iterator[Expression]:
+    if not isinstance(tree, Call):
+        yield tree
+    elif id(tree) not in seen:  # by identity, since comparing shared parts takes exponential time
+        seen.add(id(tree))
+        for part in tree.arguments:
+            yield from _parts(part, seen)
+        yield from (*(tree.operation.y if isinstance(tree.operation, Curve) else ()), tree)
 
 
 def plain(name: str) -> str:
@@ -116,8 +141,9 @@ def _tokens(text: str) -> Iterator[_Token]:
 
 
 class _Parser:
-    def __init__(self, text: str, resolve: Callable[[str], str]) -> None:
-        self._text, self._resolve = text, resolve
+    def __init__(self, text: str, resolve: Callable[[str], Expression], own: Functions) -> None:
+        self._text, self._resolve, self._own = text, resolve, own
+        self._arities = FUNCTIONS | dict.fromkeys(own, 1)
         self._rest = _tokens(text)
         self._next = next(self._rest)
         self._nesting = 0
@@ -176,13 +202,13 @@ class _Parser:
         try:
             return math.pi if name in PI else self._resolve(token.text)
         except InputError as error:
-            problem = f"{name} is a function. Write {name}(...)" if name in FUNCTIONS else error
+            problem = f"{name} is a function. Write {name}(...)" if name in self._arities else error
             raise self._mistake(token, str(problem)) from None
 
     def _function(self, token: _Token) -> Expression:
         name = plain(token.text)
-        if name not in FUNCTIONS:
-            remedy = f"{suggestion(name, FUNCTIONS).rstrip('?')}; or for a product, write *("
+        if name not in self._arities:
+            remedy = f"{suggestion(name, self._arities).rstrip('?')}; or for a product, write *("
             if name in _OTHER_FUNCTIONS:
                 remedy = f"Write {_OTHER_FUNCTIONS[name]}"
             raise self._mistake(token, f"unknown function {name!r:.60}. {remedy}")
@@ -190,10 +216,12 @@ class _Parser:
         while self._skip(","):
             arguments.append(self._sum())
         self._close(opening)
-        if len(arguments) != FUNCTIONS[name]:
-            form = f"{name}(a, b)" if FUNCTIONS[name] == 2 else f"{name}(x)"
+        if len(arguments) != self._arities[name]:
+            form = f"{name}(a, b)" if self._arities[name] == 2 else f"{name}(x)"
             raise self._mistake(token, f"{name} is given {len(arguments)} value(s). Write {form}")
-        return self._call(name, *arguments)
+        if isinstance(operation := self._own.get(name, name), str | Curve):
+            return self._call(operation, *arguments)
+        return operation(*arguments)
 
     def _close(self, opening: _Token) -> None:
         if self._next.kind == "end":
@@ -201,7 +229,7 @@ class _Parser:
         if not self._skip(")"):
             raise self._unexpected()
 
-    def _call(self, operation: str, *arguments: Expression) -> Call:
+    def _call(self, operation: str | Curve, *arguments: Expression) -> Call:
         depth = 1 + max(part.depth if isinstance(part, Call) else 0 for part in arguments)
         self._check_depth(depth)
         return Call(operation, arguments, depth)

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -15,8 +15,8 @@ from numba.core.ccallback import CFunc
 from qnnobs.runtime.common.files import write_bytes
 from qnnobs.runtime.common.jit import clear_cache
 from qnnobs.runtime.formulas.equations import Equations
-from qnnobs.runtime.formulas.program import LARGEST, Operand, Program, Variable
-from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Memory, Routines
+from qnnobs.runtime.formulas.program import LARGEST, Lookup, Operand, Program, Step, Variable
+from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Memory, Routines, statements
 
 # Any other operation is the function of its name in `math`.
 _SYNTAX = {
@@ -36,8 +36,9 @@ _SYNTAX = {
 }
 _ENTRY_POINTS = """import math
 
+import numpy as np
 from numba import cfunc, types
-
+{arrays}
 entry_point = cfunc(
     types.void(*[types.CPointer(types.float64)] * 4), cache=CACHE, error_model="numpy"
 )
@@ -62,18 +63,18 @@ def entry_points(equations: Equations) -> tuple[Any, Any]:
     They never raise: a domain error gives NaN or infinity. Equations that differ only in theta
     share one pair.
     """
-    advance, measure = (
-        "\n    ".join(python_lines(program))
-        for program in (equations.advance_program(), equations.measure_program())
-    )
-    module = generated_module(_ENTRY_POINTS.format(advance=advance, measure=measure))
+    programs = equations.advance_program(), equations.measure_program()
+    advance, measure = ("\n    ".join(python_lines(program)) for program in programs)
+    arrays = lookup_arrays(step for program in programs for step in program.steps)
+    module = generated_module(_ENTRY_POINTS.format(arrays=arrays, advance=advance, measure=measure))
     return module.advance, module.measure
 
 
 def python_lines(program: Program, out: str = "out") -> list[str]:
     """Statements for numba that read x[], u[] and theta[], and only then fill `out`.
 
-    They need `math` and NumPy's error model, and assign to _ and to x0, u0, theta0, t0 and so on.
+    They need `math`, `np`, `lookup_arrays` and NumPy's error model. They assign to _ and to x0, u0,
+    theta0, t0 and so on.
     """
 
     def printed(v: Operand) -> str:
@@ -119,11 +120,37 @@ def routine_functions(routines: Routines, memory: Memory) -> Iterator[str]:
                 yield f"{indent}for _ in range({line.times}): {line.name}_(r)\n"
         yield "" if block else f"{indent}pass\n"
 
+    everything = (line for block in routines.values() for line in statements(block))
+    yield lookup_arrays(line for line in everything if isinstance(line, Assign))
     for name, block in routines.items():
         yield f"\n\n@routine\ndef {name}_(r):\n{''.join(lines(block, '    '))}"
 
 
-def _applied(operation: str, given: list[str]) -> str:
+def lookup_arrays(steps: Iterable[Step | Assign]) -> str:
+    """Lines that define the global arrays which these steps read."""
+    lookups = dict.fromkeys(s.operation for s in steps if isinstance(s.operation, Lookup))
+    return "".join(
+        f"{part}_{_label(lookup)} = np.array({getattr(lookup, part).tolist()})\n"
+        for lookup in lookups
+        for part in ("numbers", "places")
+    )
+
+
+def _label(lookup: Lookup) -> str:
+    return hashlib.sha256(lookup.numbers.tobytes() + lookup.places.tobytes()).hexdigest()[:16]
+
+
+def _looked_up(lookup: Lookup, a: str) -> str:
+    numbers, places = f"numbers_{_label(lookup)}", f"places_{_label(lookup)}"
+    if lookup.kind == "search":
+        return f"max(np.searchsorted({numbers}, {a}, side='right') - 1, 0)"
+    fitted = f"theta[{places}[{a}]] if {places}[{a}] >= 0 else "
+    return f"{fitted if lookup.places.max() >= 0 else ''}{numbers}[{a}]"
+
+
+def _applied(operation: str | Lookup, given: list[str]) -> str:
+    if isinstance(operation, Lookup):
+        return _looked_up(operation, *given)
     syntax = _SYNTAX.get(operation)
     return syntax.format(*given) if syntax else f"math.{operation}({', '.join(given)})"
 

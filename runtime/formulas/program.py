@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError
-from qnnobs.runtime.formulas.expressions import Call, Expression, parse
+from qnnobs.runtime.formulas.expressions import Call, Curve, Expression, calls, parse
 
 LARGEST = 2.0**100  # about 1e30. No reading or state is larger, and a float has room above it
 _LONGEST_PRODUCT = 16  # a whole power up to this is multiplied out
@@ -25,8 +27,35 @@ class Variable(NamedTuple):
 Operand = float | Variable  # the numbers are always finite
 
 
+@dataclass(frozen=True)
+class Lookup:
+    """An operation of one operand, a, on a list of `items`. It has no derivative.
+
+    "search" gives the place of the last item that is not above a, or else 0. "entry" gives the item
+    in place a; there, an item may be an entry of theta.
+    """
+
+    kind: str
+    items: tuple[Operand, ...]
+
+    @cached_property
+    def numbers(self) -> Array:
+        """The items, with 0 for an entry of theta."""
+        return np.array([0.0 if isinstance(v, Variable) else v for v in self.items])
+
+    @cached_property
+    def places(self) -> Any:
+        """Each item's place in theta, or -1 for a number."""
+        return np.array([v.place if isinstance(v, Variable) else -1 for v in self.items])
+
+    def value(self, a: Any, theta: Sequence[Any] = ()) -> Any:
+        if self.kind == "search":
+            return np.searchsorted(self.numbers[1:], a, "right")
+        return np.choose(self.places[a] + 1, [self.numbers[a], *theta])
+
+
 class Step(NamedTuple):
-    operation: str  # a key of OPERATIONS
+    operation: str | Lookup  # the text is a key of OPERATIONS
     operands: tuple[Operand, ...]
 
 
@@ -71,6 +100,11 @@ OPERATIONS = {
 }
 
 
+def partials(operation: str | Lookup) -> tuple[Expression, ...]:
+    """The derivatives of r = operation(a, b), by each operand."""
+    return (0.0,) if isinstance(operation, Lookup) else OPERATIONS[operation].derivatives
+
+
 class Program(NamedTuple):
     """t[i] = steps[i], in order; then the results.
 
@@ -105,8 +139,8 @@ class Program(NamedTuple):
                 results, slopes["t"] = self._pass(values), []
                 for (name, operands), value in zip(self.steps, values["t"], strict=True):
                     scope = dict(zip("rab", [value, *_read(operands, values)], strict=False))
-                    partials = (_evaluated(tree, scope) for tree in OPERATIONS[name].derivatives)
-                    slopes["t"].append(sum(map(_chained, partials, map(slope, operands)), flat))
+                    factors = (_evaluated(tree, scope) for tree in partials(name))
+                    slopes["t"].append(sum(map(_chained, factors, map(slope, operands)), flat))
                 values["x"], slopes["x"] = results, list(map(slope, self.results))
         return np.stack([np.broadcast_to(row, (*shape, size)) for row in slopes["x"]], axis=-2)
 
@@ -128,7 +162,11 @@ class Program(NamedTuple):
     def _pass(self, values: dict[str, list[Any]]) -> list[Any]:
         values["t"] = []
         for name, operands in self.steps:
-            values["t"].append(OPERATIONS[name].value(*_read(operands, values)))
+            given = _read(operands, values)
+            if isinstance(name, Lookup):
+                values["t"].append(name.value(given[0], values["theta"]))
+            else:
+                values["t"].append(OPERATIONS[name].value(*given))
         return _read(self.results, values)
 
 
@@ -147,6 +185,7 @@ def _read(operands: Sequence[Operand], values: Mapping[str, list[Any]]) -> list[
 
 def _evaluated(tree: Expression, scope: Mapping[str, Any]) -> Any:
     if isinstance(tree, Call):
+        assert isinstance(tree.operation, str)
         return OPERATIONS[tree.operation].value(*(_evaluated(t, scope) for t in tree.arguments))
     return scope[tree] if isinstance(tree, str) else tree
 
@@ -170,12 +209,26 @@ class Builder:
 
     def expression(self, tree: Expression, scope: Mapping[str, Operand]) -> Operand:
         """Add a tree, whose names `scope` gives. Raises InputError as `apply` does."""
-        if isinstance(tree, Call):
-            return self.apply(tree.operation, *(self.expression(t, scope) for t in tree.arguments))
-        return scope[tree] if isinstance(tree, str) else tree
+        done: dict[int, Operand] = {}
 
-    def apply(self, operation: str, *operands: Operand) -> Operand:
+        def operand(part: Expression) -> Operand:
+            if isinstance(part, Call):
+                return done[id(part)]
+            return scope[part] if isinstance(part, str) else part
+
+        for call in calls(tree):
+            operation, given = call.operation, [*map(operand, call.arguments)]
+            done[id(call)] = (
+                self._interpolated(operation.x, [*map(operand, operation.y)], *given)
+                if isinstance(operation, Curve)
+                else self.apply(operation, *given)
+            )
+        return operand(tree)
+
+    def apply(self, operation: str | Lookup, *operands: Operand) -> Operand:
         """Add one operation. Raises InputError if it is on numbers alone, and is not finite."""
+        if isinstance(operation, Lookup):
+            return self._looked_up(operation, *operands)
         if not any(isinstance(operand, Variable) for operand in operands):
             with np.errstate(all="ignore"):
                 value = float(OPERATIONS[operation].value(*operands))
@@ -200,6 +253,27 @@ class Builder:
         renamed = dict[Operand, Operand](zip(kept.values(), variables("t", len(kept)), strict=True))
         steps = (Step(name, tuple(renamed.get(v, v) for v in operands)) for name, operands in kept)
         return Program(tuple(steps), tuple(renamed.get(v, v) for v in results), repeats)
+
+    def _interpolated(self, x: Sequence[float], y: Sequence[Operand], at: Operand) -> Operand:
+        """y[i] + slope[i] (at - x[i]), for the segment i that `at` is in, or is beyond."""
+        i = self.apply(Lookup("search", tuple(x[:-1])), at)
+
+        def entry(items: Sequence[Operand]) -> Operand:
+            return self.apply(Lookup("entry", tuple(items)), i)
+
+        if any(isinstance(item, Variable) for item in y):
+            rise = self.apply("sub", entry(y[1:]), entry(y[:-1]))
+            slope = self.apply("div", rise, entry(np.diff(x).tolist()))
+        else:
+            slope = entry((np.diff(np.array(y)) / np.diff(x)).tolist())
+        beyond = self.apply("sub", at, entry(x[:-1]))
+        return self.apply("add", entry(y[:-1]), self.apply("mul", slope, beyond))
+
+    def _looked_up(self, lookup: Lookup, a: Operand) -> Operand:
+        if isinstance(a, Variable) and len(set(lookup.items)) > 1:
+            return self._step(Step(lookup, (a,)))
+        known = 0.0 if isinstance(a, Variable) else a
+        return float(lookup.value(known)) if lookup.kind == "search" else lookup.items[int(known)]
 
     def _simplified(self, operation: str, a: Operand, b: Operand = 0.0) -> Operand | None:
         match operation, a, b:
@@ -258,7 +332,7 @@ class Guarded(Builder):
     An empty tank's estimated level dips below zero, and its outflow should then be none.
     """
 
-    def apply(self, operation: str, *operands: Operand) -> Operand:
+    def apply(self, operation: str | Lookup, *operands: Operand) -> Operand:
         first, last = operands[0], operands[-1]
         root = operation == "pow" and isinstance(last, float) and last > 0.0 != last % 1
         if operation == "sqrt" or (root and last != 0.5):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qnnobs.runtime.formulas.program import Builder, Operand, Step, Variable
+from qnnobs.runtime.formulas.program import Builder, Lookup, Operand, Step, Variable
 
 Values = NDArray[Any]  # of Value and float, on which NumPy's operators record steps
 
@@ -20,7 +20,7 @@ class Assign(NamedTuple):
     """The target is a new temporary, under "t"; or else a slot."""
 
     target: Variable
-    operation: str  # a key of OPERATIONS
+    operation: str | Lookup  # as in a Step
     operands: tuple[Operand, ...]
 
 
@@ -189,6 +189,8 @@ def operands(block: Block) -> Iterator[Operand]:
     for statement in statements(block):
         if isinstance(statement, Assign):
             yield from (*statement.operands, statement.target)
+            if isinstance(statement.operation, Lookup):
+                yield from statement.operation.items
         elif isinstance(statement, Branch):
             yield from statement[:2]
 

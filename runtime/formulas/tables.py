@@ -1,6 +1,6 @@
 """Checking the tables of named numbers and formulas, and the names that they may use."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from qnnobs.runtime.common.errors import InputError, located
 from qnnobs.runtime.common.limits import MAX_NAME_LENGTH
 from qnnobs.runtime.common.text import printable, suggestion
-from qnnobs.runtime.formulas.expressions import PI, is_name, parse, plain
+from qnnobs.runtime.formulas.expressions import PI, is_name, names, parse, plain
 from qnnobs.runtime.formulas.program import Builder, Variable
 
 Formula = str | float  # as the user gave it
@@ -26,12 +26,12 @@ def table(title: str, given: Any, known: Iterable[str] | None = None) -> dict[st
     return {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
 
 
-def one_each(title: str, given: Any, names: Sequence[str]) -> dict[str, Formula]:
-    """A table in the order of `names`. Raises InputError unless it has just those."""
-    found = table(title, given, names)
-    if absent := [name for name in names if name not in found]:
+def one_each(title: str, given: Any, keys: Sequence[str]) -> dict[str, Formula]:
+    """A table in the order of `keys`. Raises InputError unless it has just those."""
+    found = table(title, given, keys)
+    if absent := [name for name in keys if name not in found]:
         raise InputError(f'[{title}] has nothing for {absent[0]!r}. Add {absent[0]} = "..." to it')
-    return {name: found[name] for name in names}
+    return {name: found[name] for name in keys}
 
 
 def entry(title: str, name: str) -> str:
@@ -63,20 +63,42 @@ def value(formula: Formula, constants: Mapping[str, float]) -> float:
     return number
 
 
+def number_or_parameter(
+    formula: Any, constants: Mapping[str, float], parameters: Collection[str]
+) -> Formula:
+    """The name of a parameter, or else the `value`. Raises InputError if it is neither."""
+    formula = formula.item() if isinstance(formula, np.generic) else formula
+    if not isinstance(formula, str):
+        return value(formula, {})
+    tree = parse(formula, resolver([*constants, *parameters], {}))
+    if isinstance(tree, str) and tree in parameters:
+        return tree
+    if any(name in parameters for name in names(tree)):
+        raise InputError(f"in {formula!r:.60}, a parameter must stand alone. Give just its name")
+    return value(formula, constants)
+
+
+def named(title: str, given: Any, most: int) -> dict[str, Any]:
+    """A table whose keys become names in formulas. Raises InputError for bad ones, or too many."""
+    found = table(title, given)
+    if len(found) > most:
+        raise InputError(f"a model has at most {most} {title}, but this one has {len(found)}")
+    for name in found:
+        if not is_name(name) or len(name) > MAX_NAME_LENGTH:
+            raise InputError(
+                f"{entry(title, name)}: a name is a letter, then letters, digits and _, up to "
+                f"{MAX_NAME_LENGTH} in all. Rename it"
+            )
+    return found
+
+
 def values(
     title: str, given: Any, most: int, constants: Mapping[str, float] | None
 ) -> dict[str, float]:
     """A table of numbers. Each may be a formula of `constants`, or else of those above it."""
-    formulas, found = table(title, given), dict[str, float]()
-    if len(formulas) > most:
-        raise InputError(f"a model has at most {most} {title}, but this one has {len(formulas)}")
-    for name, formula in formulas.items():
+    found = dict[str, float]()
+    for name, formula in named(title, given, most).items():
         with located(entry(title, name)):
-            if not is_name(name) or len(name) > MAX_NAME_LENGTH:
-                raise InputError(
-                    f"a name is a letter, then letters, digits and _, up to {MAX_NAME_LENGTH} in "
-                    "all. Rename it"
-                )
             found[name] = value(formula, found if constants is None else constants)
     return found
 
@@ -97,8 +119,8 @@ def positive(
 def check_distinct(kinds: Mapping[str, Iterable[str]]) -> None:
     """Refuse a name that is of two kinds, such as "a state" and "a parameter"."""
     taken = dict.fromkeys(PI, "built in")
-    for kind, names in kinds.items():
-        for name in names:
+    for kind, members in kinds.items():
+        for name in members:
             if plain(name) in taken:
                 both = f"{taken[plain(name)]} and {kind}"
                 raise InputError(f"{name!r} is both {both}. Rename or delete one")

@@ -6,7 +6,6 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas import integrators
-from qnnobs.runtime.formulas.expressions import Expression
 from qnnobs.runtime.formulas.program import LARGEST, Guarded, Operand, Program, Variable, variables
 from qnnobs.runtime.model.model import Model
 
@@ -31,11 +30,11 @@ def advance_program(model: Model) -> Program:
     Summing the steps about x0 keeps those that a float would lose beside a large x0.
     """
     assert model.equations
-    builder, (method, count) = _AboutOperatingPoint(), model.equations.integrator
-    trees = model.equations.derivatives
+    builder, (method, count) = Guarded(), model.equations.integrator
+    write_rates = model.equations.write_rates
 
     def rates(x: Sequence[Operand]) -> list[Operand]:
-        return builder.about_operating_point(model, trees, x)
+        return write_rates(builder, _absolute(builder, model, x), fixed=True)
 
     x = integrators.substep(builder, method, rates, variables("x", model.n), model.dt / count)
     return builder.finish(x, count)
@@ -45,8 +44,7 @@ def sensor_program(model: Model) -> Program | None:
     """y, from x - x0 and u; or None where the model's C and D say the same."""
     if not model.equations:
         return None
-    builder, x = _AboutOperatingPoint(), variables("x", model.n)
-    program = builder.finish(builder.about_operating_point(model, model.equations.measurements, x))
+    program = programs(model, fixed=True)[1]
     return None if program.is_affine() else program
 
 
@@ -54,10 +52,9 @@ def programs(model: Model, fixed: bool) -> list[Program]:
     """dx/dt and y, from x - x0 and u; and unless the parameters are `fixed`, from theta."""
     assert model.equations
     found = []
-    for trees in (model.equations.derivatives, model.equations.measurements):
-        builder = _AboutOperatingPoint()
-        x = variables("x", model.n)
-        found.append(builder.finish(builder.about_operating_point(model, trees, x, fixed)))
+    for write in (model.equations.write_rates, model.equations.write_outputs):
+        x = _absolute(builder := Guarded(), model, variables("x", model.n))
+        found.append(builder.finish(write(builder, x, fixed)))
     return found
 
 
@@ -81,13 +78,5 @@ def output_error(model: Model, sensor: Program | None, x: Array, u: Array, y: Ar
     return y - model.y0 - model.C @ (x - model.x0) - model.D @ (u - model.u0)
 
 
-class _AboutOperatingPoint(Guarded):
-    def about_operating_point(
-        self, model: Model, trees: Sequence[Expression], x: Sequence[Operand], fixed: bool = True
-    ) -> list[Operand]:
-        states = [self.apply("add", *pair) for pair in zip(x, model.x0.tolist(), strict=True)]
-        signals = zip(model.states + model.inputs, states + variables("u", model.m), strict=True)
-        theta = model.parameters.values() if fixed else variables("theta", len(model.parameters))
-        scope = {**model.constants, **dict(zip(model.parameters, theta, strict=True))}
-        scope |= signals
-        return [self.expression(tree, scope) for tree in trees]
+def _absolute(builder: Guarded, model: Model, x: Sequence[Operand]) -> list[Operand]:
+    return [builder.apply("add", *pair) for pair in zip(x, model.x0.tolist(), strict=True)]

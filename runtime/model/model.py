@@ -12,7 +12,9 @@ from qnnobs.runtime.common.arrays import Array, matrix, numbers, scalar
 from qnnobs.runtime.common.columns import Column
 from qnnobs.runtime.common.errors import InputError, located
 from qnnobs.runtime.common.files import FilePath
-from qnnobs.runtime.formulas import integrators, tables
+from qnnobs.runtime.formulas import integrators
+from qnnobs.runtime.formulas import tables as sections
+from qnnobs.runtime.formulas.definitions import Points, checked_tables
 from qnnobs.runtime.formulas.equations import ELSEWHERE, Equations
 from qnnobs.runtime.formulas.linear import (
     STABLE_RADIUS,
@@ -21,14 +23,16 @@ from qnnobs.runtime.formulas.linear import (
     zero_order_hold,
 )
 from qnnobs.runtime.formulas.tables import Formula
+from qnnobs.runtime.model import delays as late
 from qnnobs.runtime.model import plantfile, systems, wrapping
 from qnnobs.runtime.model.signals import Signal
 
-_EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
+_EQUATIONS = ("derivatives", "measurements", "parameters", "integrator", "definitions", "delays")
+_PARTS = ("definitions", "tables", "delays")
 _MATRICES = ("A", "B", "C", "D", "y0")
 _SETTINGS = (
     *("dt", "states", "inputs", "outputs", "x0", "u0", "Q", "R", "gamma", "start"),
-    *("columns", "references", "constants", "signals", "wrap", "noise"),
+    *("columns", "references", "constants", "signals", "wrap", "noise", "tables"),
 )
 
 
@@ -47,6 +51,9 @@ class Model:
         continuous: A and B describe dx/dt, and are discretised with a zero-order hold.
         derivatives, measurements: in place of matrices, an expression for each state and output.
         parameters, constants: named numbers. Training fits the parameters of the equations.
+        definitions: named parts of the equations. Each may use those above it.
+        tables: {"x": [...], "y": [...]} for each curve that an equation or a signal calls.
+        delays: the seconds by which an output is late. Matrices take them into C and D.
         integrator: ("midpoint" or "rk4", substeps); by default, one that suits dt and the poles.
         states, inputs, outputs: names; x1, x2, u1, y1 and so on by default, or the equations' keys.
         x0, u0, y0: the operating point; zero by default, and y0 is the output there.
@@ -98,17 +105,22 @@ class Model:
         signals: Mapping[str, Formula] | None = None,
         wrap: Mapping[str, Formula] | None = None,
         noise: Mapping[str, Formula] | None = None,
+        definitions: Mapping[str, Formula] | None = None,
+        tables: Mapping[str, Points] | None = None,
+        delays: Mapping[str, Formula] | None = None,
     ) -> None:
-        self.constants = tables.values("constants", constants, limits.MAX_CONSTANTS, None)
+        self.constants = sections.values("constants", constants, limits.MAX_CONSTANTS, None)
         self.dt = scalar("dt", self._worked_out("dt", dt))
         if not 1e-12 <= self.dt <= 1e12:
             raise InputError(f"dt is {dt}. Give the sample time in seconds, above zero")
         x0, u0, y0 = (self._worked_out("[operating_point]", point) for point in (x0, u0, y0))
-        self.parameters = tables.values(
+        self.parameters = sections.values(
             "parameters", parameters, limits.MAX_PARAMETERS, self.constants
         )
-        self.derivatives = tables.table("derivatives", derivatives)
-        self.measurements = tables.table("measurements", measurements)
+        self.derivatives = sections.table("derivatives", derivatives)
+        self.measurements = sections.table("measurements", measurements)
+        self.definitions = sections.table("definitions", definitions)
+        self.tables = checked_tables(tables, self.constants, self.parameters)
         self.equations: Equations | None = None
         self.continuous_form: Array | None = None
         self.integrator = None if integrator is None else integrators.checked(integrator)
@@ -121,7 +133,7 @@ class Model:
                 () if inputs is None else inputs,
                 list(self.measurements) if outputs is None else outputs,
             )
-            self._take_equations(x0, u0, y0)
+            self._take_equations(x0, u0, y0, delays)
         else:
             if A is None or C is None:
                 raise InputError("give the matrices A and C, or derivatives and measurements")
@@ -132,6 +144,10 @@ class Model:
                 checks.point("u", u0, np.zeros(self.m)),
             )
             self.y0 = checks.point("y", y0, self.C @ self.x0 + self.D @ self.u0)
+            self.delays = late.checked(delays, self.outputs, self.constants, {})
+            if self.delays:
+                matrices, seconds = (self.A, self.B, self.C, self.D), late.seconds(self.delays, {})
+                self.C, self.D = late.run_back(matrices, self.dt, self.outputs, seconds)
 
         self.Q = checks.cost("Q", Q, self.p, "outputs", definite=False)
         self.R = checks.cost("R", R, self.n, "states", definite=True)
@@ -141,7 +157,9 @@ class Model:
         self.start = None if start is None else self._stabilising(start)
         self._take_sources(columns, references, signals)
         self._take_wrap(wrap)
-        self.noise = tables.positive("noise", noise, (*self.outputs, *self.inputs), self.constants)
+        self.noise = sections.positive(
+            "noise", noise, (*self.outputs, *self.inputs), self.constants
+        )
 
     @classmethod
     def load(cls, path: FilePath) -> "Model":
@@ -165,11 +183,11 @@ class Model:
         integrator, and a signal goes when the reference that it served does.
         """
         kept = arguments(self)
-        if self.equations and changes.keys() & {"dt", "derivatives"}:
+        if self.equations and changes.keys() & {"dt", "derivatives", "definitions", "tables"}:
             kept["integrator"] = None
-        rewritten = changes.keys() & {"derivatives", "measurements", "constants"}
+        rewritten = changes.keys() & {"derivatives", "measurements", "constants", *_PARTS}
         if "parameters" in changes and not rewritten:
-            new = tables.table("parameters", changes["parameters"], self.parameters)
+            new = sections.table("parameters", changes["parameters"], self.parameters)
             changes["parameters"] = self.parameters | new
         if "references" in changes and "signals" not in changes:
             states = changes.get("states", self.states)
@@ -192,6 +210,7 @@ class Model:
         if not self.equations:
             return self
         kept = {key: getattr(self, key) for key in (*_MATRICES, *_SETTINGS)}
+        kept["tables"] = {k: self.tables[k] for s in self.formulas.values() for k in s.tables}
         if self.equations.is_linear and (rest := self.equations.equilibrium(self.x0, self.u0)):
             kept["x0"], kept["u0"], kept["y0"] = *rest, self.equations.measure(*rest)
             model = Model(**kept)
@@ -211,7 +230,7 @@ class Model:
         """A number or a flat list, with each expression of constants replaced by its value."""
 
         def number(item: Any) -> Any:
-            return tables.value(item, self.constants) if isinstance(item, str) else item
+            return sections.value(item, self.constants) if isinstance(item, str) else item
 
         with located(where):
             return list(map(number, given)) if isinstance(given, list) else number(given)
@@ -225,19 +244,21 @@ class Model:
         self.n, self.m, self.p = len(self.states), len(self.inputs), len(self.outputs)
         numbers = {"a parameter": self.parameters, "a constant": self.constants}
         if self.derivatives:
-            tables.check_distinct({"a state": self.states, "an input": self.inputs} | numbers)
+            kinds = {"a state": self.states, "an input": self.inputs} | numbers
+            sections.check_distinct(kinds | {"a definition": self.definitions})
         for kind, names in numbers.items():
             if shared := set(names) & {*self.states, *self.inputs, *self.outputs}:
                 raise InputError(
                     f"{min(shared)!r} is {kind}, and a state, input or output too. Rename one"
                 )
-        tables.check_distinct(numbers)
+        sections.check_distinct(numbers)
 
     def _take_matrices(self, A: Any, B: Any, C: Any, D: Any, continuous: bool) -> None:
         n, m, p = self.n, self.m, self.p
-        if not self.equations and (self.parameters or self.integrator):
+        if not self.equations and (self.parameters or self.definitions or self.integrator):
+            named = "parameters" if self.parameters else "definitions" if self.definitions else ""
             raise InputError(
-                f"{'parameters belong' if self.parameters else 'an integrator belongs'} with "
+                f"{f'{named} belong' if named else 'an integrator belongs'} with "
                 "equations. Write [derivatives] and [measurements] in place of the matrices"
             )
         if B is None and m:
@@ -254,17 +275,20 @@ class Model:
             checks.in_range, "ABCD", (self.A, self.B, self.C, self.D)
         )
 
-    def _take_equations(self, x0: Any, u0: Any, y0: Any) -> None:
-        self.derivatives = tables.one_each("derivatives", self.derivatives, self.states)
-        self.measurements = tables.one_each("measurements", self.measurements, self.outputs)
+    def _take_equations(self, x0: Any, u0: Any, y0: Any, delays: Any) -> None:
+        self.derivatives = sections.one_each("derivatives", self.derivatives, self.states)
+        self.measurements = sections.one_each("measurements", self.measurements, self.outputs)
         at = self.x0, self.u0 = (
             checks.point("x", x0, np.zeros(self.n)),
             checks.point("u", u0, np.zeros(self.m)),
         )
         formulas = (self.derivatives, self.measurements, self.inputs)
+        self.delays = late.checked(delays, self.outputs, self.constants, self.parameters)
+        parts = (self.definitions, self.tables, self.delays)
         equations = self.equations = Equations(
-            *formulas, self.parameters, self.constants, self.dt, at, self.integrator
+            *formulas, self.parameters, self.constants, self.dt, at, self.integrator, *parts
         )
+        late.check_equations(equations, *at, late.seconds(self.delays, self.parameters))
         self.integrator = equations.integrator
         A, B, C, D = equations.discrete()[:4] if equations.is_linear else equations.jacobians(*at)
         next_x = self.x0 if equations.is_linear else equations.advance(*at)
@@ -284,19 +308,23 @@ class Model:
     def _take_sources(self, columns: Any, references: Any, signals: Any) -> None:
         self.references = checks.columns("references", references, self.states)
         measured = (*self.inputs, *self.outputs)
-        for name in tables.table("signals", signals):
+        for name in sections.table("signals", signals):
             if name in self.states and name not in (*measured, *self.references.values()):
                 self.references.setdefault(name, name)
         named = (column for column in self.references.values() if isinstance(column, str))
-        self.signals = tables.table("signals", signals, (*measured, *named))
+        self.signals = sections.table("signals", signals, (*measured, *named))
         self.formulas = {
-            name: Signal(name, formula, self.constants, self.parameters)
+            name: Signal(name, formula, self.constants, self.parameters, self.tables)
             for name, formula in self.signals.items()
         }
+        for name in self.inputs:
+            if name in self.formulas and self.formulas[name].fresh:
+                where = sections.entry("signals", name)
+                raise InputError(f"{where}: an input is held until it changes. Take fresh() out")
         self.columns = checks.columns("columns", columns, self._column_names(self.signals))
 
     def _take_wrap(self, wrap: Any) -> None:
-        self.wrap = tables.table("wrap", wrap, (*self.outputs, *self.states))
+        self.wrap = sections.table("wrap", wrap, (*self.outputs, *self.states))
         self.state_periods = wrapping.periods(self.wrap, self.states, self.constants)
         self.output_periods = wrapping.periods(self.wrap, self.outputs, self.constants)
         effect = (

@@ -8,7 +8,7 @@ from typing import Any
 
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.files import FilePath, read_text
-from qnnobs.runtime.common.limits import MAX_PLANT_BYTES
+from qnnobs.runtime.common.limits import MAX_PLANT_BYTES, MAX_TABLE_POINTS
 from qnnobs.runtime.common.text import suggestion
 
 _MATRICES = {key: key for key in "ABCD"}
@@ -24,11 +24,15 @@ _TOP_KEYS = ("dt", "states", "inputs", "outputs")
 # Tables whose keys are the user's own names.
 _NAMED = (
     *("derivatives", "measurements", "parameters", "constants"),
+    *("definitions", "tables", "delays"),
     *("columns", "references", "signals", "wrap", "noise"),
 )
 _PLAIN_KEYS = (*_TOP_KEYS, *_NAMED)
 _FOLDER = Path(__file__).parent / "templates"
-TEMPLATES = ("pendulum", "tilt", "motor", "altitude", "thermal")
+TEMPLATES = (
+    *("pendulum", "tilt", "motor", "altitude", "thermal"),
+    *("attitude", "rover", "battery", "pmsm"),
+)
 _MAX_DOTS = 2000  # in a line: tomllib's time grows with the square of a dotted key's length
 
 
@@ -82,7 +86,10 @@ def read(path: FilePath) -> dict[str, Any]:
 
 def _parse(text: str) -> dict[str, Any]:
     if any(line.count(".") > _MAX_DOTS for line in text.split("\n")):
-        raise InputError(f"a line holds over {_MAX_DOTS} dots. Is this the right file?")
+        raise InputError(
+            f"a line holds over {_MAX_DOTS} dots. Is this the right file? "
+            f"A table has at most {MAX_TABLE_POINTS} points"
+        )
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -26,7 +26,7 @@ class Source(NamedTuple):
     formula: Signal | None = None
 
     def of(self, values: Array) -> Array:
-        """The signal (...,) from the values (..., k) of `places`."""
+        """The signal (N,) from the values (N, k) of `places`, on rows in order."""
         return self.formula.of(values) if self.formula else values[..., 0]
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.formulas.native import generated_module, python_lines
+from qnnobs.runtime.formulas.native import generated_module, lookup_arrays, python_lines
 from qnnobs.runtime.formulas.program import Operand, Program, Step, Variable
 from qnnobs.runtime.model import dynamics
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
@@ -17,8 +17,9 @@ from qnnobs.runtime.policy.policy import Policy
 
 _ENTRY_POINT = """import math
 
+import numpy as np
 from numba import cfunc, types
-
+{}
 
 @cfunc(types.void(*[types.CPointer(types.float64)] * 4), cache=CACHE, error_model="numpy")
 def entry_point(x, u, theta, out):
@@ -127,4 +128,5 @@ def _routine(program: Program) -> tuple[int, list[float]]:
 
     steps = tuple(Step(name, tuple(map(named, operands))) for name, operands in program.steps)
     lines = python_lines(Program(steps, tuple(map(named, program.results)), program.repeats))
-    return generated_module(_ENTRY_POINT.format("\n    ".join(lines))).entry_point.address, numbers
+    source = _ENTRY_POINT.format(lookup_arrays(steps), "\n    ".join(lines))
+    return generated_module(source).entry_point.address, numbers

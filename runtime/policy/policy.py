@@ -25,6 +25,7 @@ from qnnobs.runtime.policy.variances import Variances, checked_variances
 FORMAT = 3  # the newest. A policy is written in the oldest format that holds it
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
 _TABLES = ("constants", "signals", "wrap")
+_PARTS = ("definitions", "tables", "delays")  # of format 3, and only where there are any
 _RETRAIN = "Restore the file from a copy, or train again"
 
 
@@ -130,8 +131,9 @@ class Policy:
     def save(self, path: FilePath) -> None:
         """Write compact JSON, whole or not at all. Raises RunError if the disk refuses."""
         model, newer = self.model, self._format_2_keys()
+        newest = self._format_3_keys() or any(s.fresh for s in model.formulas.values())
         document = {
-            "format": 3 if self.variances else 2 if newer else 1,
+            "format": 3 if newest else 2 if newer else 1,
             "window": self.window,
             "dt": model.dt,
             "states": model.states,
@@ -174,7 +176,7 @@ class Policy:
     def _format_2_keys(self) -> dict[str, Any]:
         """Nothing, if a reader of format 1 would run this policy rightly."""
         m = self.model
-        if not (m.equations or m.signals or m.wrap or self.gate or self.variances):
+        if not (m.equations or m.signals or m.wrap or self.gate or self._format_3_keys()):
             return {}
         return {
             "equations": {key: getattr(m, key) for key in _EQUATIONS} if m.equations else None,
@@ -183,9 +185,13 @@ class Policy:
         }
 
     def _format_3_keys(self) -> dict[str, Any]:
-        if not self.variances:
-            return {}
-        return {"variances": self.variances._asdict(), "continuous": self.model.continuous_form}
+        model = self.model
+        # Matrices have their delays in C and D already.
+        parts = _PARTS if model.equations else ("tables",)
+        keys = {key: getattr(model, key) for key in parts if getattr(model, key)}
+        if self.variances:
+            keys |= {"variances": self.variances._asdict(), "continuous": model.continuous_form}
+        return keys
 
 
 def prior_in_loop(policy: Policy) -> Prior | None:
@@ -248,9 +254,10 @@ def _from_document(document: dict[str, Any]) -> Policy:
         arguments |= {key: _object(document, "model")[key] for key in "ABCD"} | {"y0": point["y"]}
     plain = ("dt", "states", "inputs", "outputs", "columns", "references", *_TABLES * newer)
     arguments |= {key: document[key] for key in plain}
+    arguments |= {key: document[key] for key in _PARTS if key in document}
     if empty := [key for key, value in arguments.items() if value is None]:
         raise InputError(f"{empty[0]!r} is null. {_RETRAIN}")
-    model, varying = Model(**arguments), document["format"] >= 3
+    model, varying = Model(**arguments), "variances" in document or "continuous" in document
     if varying and document["continuous"] is not None:
         size = model.n, model.n + model.m
         model.continuous_form = matrix("continuous", document["continuous"], *size, "[A, B]")

@@ -9,7 +9,7 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError
-from qnnobs.runtime.formulas.program import Operand, Program, Variable
+from qnnobs.runtime.formulas.program import Lookup, Operand, Program, Variable
 
 USE_DOUBLE = "Export with --type double"
 # The header defines these itself. Any other function comes from math.h.
@@ -29,6 +29,7 @@ class Arithmetic:
     Attributes:
         digits: the bits of precision.
         functions: those that the programs printed so far have called.
+        arrays: the name of each list of numbers that they have looked up.
     """
 
     def __init__(self, kind: str, prefix: str = "") -> None:
@@ -36,6 +37,7 @@ class Arithmetic:
         self._suffix, self._prefix = "f" * (kind == "float"), prefix
         self.digits: int = np.finfo(self._real).nmant + 1
         self.functions: set[str] = set()
+        self.arrays: dict[tuple[Operand, ...], str] = {}
 
     def rounded(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -77,7 +79,13 @@ class Arithmetic:
         ]
         return statements, list(map(self.operand, program.results))
 
-    def applied(self, operation: str, operands: Iterable[str]) -> str:
+    def applied(self, operation: str | Lookup, operands: Iterable[str]) -> str:
+        if isinstance(operation, Lookup):
+            items, (a,) = operation.items, operands
+            array = self.arrays.setdefault(items, f"{self._prefix}_table{len(self.arrays)}_")
+            if operation.kind == "entry":
+                return f"{array}[(int){a}]"
+            return f"{self._prefix}_search_({array}, {len(items)}, {a})"
         if operation in OPERATORS:
             return OPERATORS[operation].format(*operands)
         self.functions.add(operation)
