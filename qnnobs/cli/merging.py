@@ -33,13 +33,21 @@ def merge(
         ),
     ] = None,
     as_json: AsJson = False,
+    sparse: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN",
+            help="Put each reading of a slow column on its nearest row, and leave the other rows "
+            "empty. Repeat it for more columns.",
+        ),
+    ] = None,
 ) -> None:
     """Put several logs on one time grid, by the first one's clock."""
     from qnnobs.runtime.common.files import check_outputs, write_csv
     from qnnobs.trainer.logs import merging
 
     check_outputs([out], logs)
-    merged = merging.merge(logs, dt, align or [], offset or [], time_unit or [])
+    merged = merging.merge(logs, dt, align or [], offset or [], time_unit or [], sparse or [])
     write_csv(out, merged.names, merged.time, merged.values)
     offsets = [source.as_dict() for source in merged.sources[1:]]
     if as_json:

@@ -21,6 +21,8 @@ from qnnobs.trainer.logs.time.clock import Clock
 from qnnobs.trainer.logs.time.gridding import interpolated
 from qnnobs.trainer.logs.time.timing import Timing, median_step, nearest
 
+_MUCH_SLOWER = 2.5  # times dt
+
 
 class Signal(NamedTuple):
     name: str
@@ -64,11 +66,13 @@ def merge(
     pairs: Sequence[str] = (),
     offsets: Sequence[float] = (),
     time_units: Sequence[str] = (),
+    sparse: Sequence[str] = (),
 ) -> Merged:
     """Every numeric column, at times dt apart over the span that all the logs cover.
 
     `pairs` are "COLUMN=COLUMN" for `align`. `offsets` has one for each log after the first.
-    `time_units` has one for each log, or one for all that state none. Raises InputError.
+    `time_units` has one for each log, or one for all that state none. `sparse` names columns of
+    the result that are not interpolated. Raises InputError.
     """
     if not 0 < dt < math.inf:
         raise InputError(f"--dt is {dt}. Give the sample time in seconds, above zero")
@@ -106,8 +110,19 @@ def merge(
             warn(f"{source.path}: {gaps} row(s) fall in its gaps, and are {outcome}")
     # Empty inputs would be held across a gap, where absent rows start a new run.
     kept = ~np.isnan(blocks[0]).all(axis=1)
+    names, values = _names(sources), np.hstack(blocks)
+    as_they_came = {_sparse_column(name, names[1:]) for name in sparse}
+    for i, (source, signal) in enumerate((s, signal) for s in sources for signal in s.signals):
+        if i in as_they_came:
+            values[:, i] = _on_nearest_rows(signal, time - source.offset, dt)
+        elif signal.reach and (step := median_step(signal.time)) > _MUCH_SLOWER * dt:
+            warn(
+                f"{source.path}: {names[i + 1]!r:.60} has a reading only every {step:.3g} s, and "
+                "is interpolated. Training would believe every row, and see ahead. If it is an "
+                f"output, pass --sparse {names[i + 1]!r:.60}"
+            )
     time = time - (first.span()[0] if first.period else 0)
-    return Merged(_names(sources), time[kept], np.hstack(blocks)[kept], sources)
+    return Merged(names, time[kept], values[kept], sources)
 
 
 def _read(path: FilePath, dt: float, time_unit: str | None, overrides: bool) -> Source:
@@ -270,6 +285,21 @@ def _sampled(signal: Signal, at: Array, dt: float) -> Array:
     across = jumps[np.searchsorted(time, at)] & (np.abs(time[closest] - at) <= signal.reach / 2)
     exact = np.abs(time[closest] - at) < 1e-3 * dt
     return np.where(exact | (across & ~np.isnan(values)), signal.values[closest], values)
+
+
+def _sparse_column(name: str, names: list[str]) -> int:
+    fits = [names.index(name)] if name in names else columns.fitting(name, names)
+    if len(fits) != 1:
+        raise InputError(f"--sparse {name!r:.60}: name exactly one of {columns.listing(names)}")
+    return fits[0]
+
+
+def _on_nearest_rows(signal: Signal, at: Array, dt: float) -> Array:
+    """Each reading on its nearest row, and NaN elsewhere. Of several, a row takes the nearest."""
+    closest = nearest(signal.time, at)
+    own = nearest(at, signal.time)[closest] == np.arange(len(at))
+    within = np.abs(signal.time[closest] - at) <= 0.501 * dt
+    return np.where(own & within, signal.values[closest], np.nan)
 
 
 def _names(sources: list[Source]) -> list[str]:
