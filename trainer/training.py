@@ -19,6 +19,7 @@ from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.review import advice
+from qnnobs.trainer.review.diagnosis.lags import check_delays
 from qnnobs.trainer.review.evaluation import Evaluation
 from qnnobs.trainer.review.missed_wraps import check_no_output_wraps
 from qnnobs.trainer.review.outcome import assembled_policy, evaluate_training
@@ -101,6 +102,7 @@ def train(
         check_no_output_wraps(model, data, quick)
         show("Tuning a Kalman filter", 0.15)
         found = learned(model, tuned_filter(model, data, outliers, options.horizon), options, show)
+        check_delays(model, found.baseline.tuning.filter, found.baseline.tuning.data)
         policy = assembled_policy(found, options, samples)
         show("Comparing", 1.0)
         return TrainingResult(policy, evaluate_training(model, policy, found, options, samples))

@@ -144,10 +144,7 @@ class Model:
                 checks.point("u", u0, np.zeros(self.m)),
             )
             self.y0 = checks.point("y", y0, self.C @ self.x0 + self.D @ self.u0)
-            self.delays = late.checked(delays, self.outputs, self.constants, {})
-            if self.delays:
-                matrices, seconds = (self.A, self.B, self.C, self.D), late.seconds(self.delays, {})
-                self.C, self.D = late.run_back(matrices, self.dt, self.outputs, seconds)
+            self._delay_matrices(delays)
 
         self.Q = checks.cost("Q", Q, self.p, "outputs", definite=False)
         self.R = checks.cost("R", R, self.n, "states", definite=True)
@@ -274,6 +271,12 @@ class Model:
         self.A, self.B, self.C, self.D = map(
             checks.in_range, "ABCD", (self.A, self.B, self.C, self.D)
         )
+
+    def _delay_matrices(self, delays: Any) -> None:
+        self.delays = late.checked(delays, self.outputs, self.constants, {})
+        if self.delays:
+            matrices, seconds = (self.A, self.B, self.C, self.D), late.seconds(self.delays, {})
+            self.C, self.D = late.run_back(matrices, self.dt, self.outputs, seconds)
 
     def _take_equations(self, x0: Any, u0: Any, y0: Any, delays: Any) -> None:
         self.derivatives = sections.one_each("derivatives", self.derivatives, self.states)

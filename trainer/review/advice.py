@@ -23,6 +23,8 @@ from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.forecast import forecaster
+from qnnobs.trainer.review.diagnosis.held_readings import about_held_readings
+from qnnobs.trainer.review.diagnosis.lags import about_lags
 
 _EXCITE = "Log the rig while it moves: drive its inputs, or release it far from rest"
 _FAR_OFF = 5  # times, either way
@@ -63,6 +65,8 @@ def about_training(
             "leave out Q, R and the plain method"
         )
     yield from _about_excitation(learned.own.tuning)
+    yield from about_held_readings(given, data)
+    yield from about_lags(given, learned.baseline.tuning.filter, data)
     in_use = (
         "The policy has a gate against more"
         if policy.gate

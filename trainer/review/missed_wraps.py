@@ -64,8 +64,8 @@ def _lines(model: Model, output: int, text: str, period: float) -> list[str]:
             own = period / abs(row[j])
             model.replace(wrap=model.wrap | {name: period, model.states[j]: own})
             lines[model.states[j]] = text if own == period else f"{own:.12g}"
-    return [f"{_as_key(key)} = {value}" for key, value in lines.items()]
+    return [f"{as_key(key)} = {value}" for key, value in lines.items()]
 
 
-def _as_key(name: str) -> str:
+def as_key(name: str) -> str:
     return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)

@@ -1,0 +1,1 @@
+"""Faults of the logs that the plant file could declare, and does not."""
