@@ -101,9 +101,9 @@ class Language:
 
         with located(tables.entry(title, name)):
             tree = parse(formula, resolve, self._curves)
-            if title == "definitions" and (size := len(calls(tree))) > MAX_OPERATIONS:
+            if self._parts and (size := len(calls(tree))) > MAX_OPERATIONS:
                 raise InputError(
-                    f"with the parts that it uses, this takes {size} operations, and the limit is "
+                    f"with the definitions that it uses, this takes {size} operations, and the limit is "
                     f"{MAX_OPERATIONS}. Simplify the model"
                 )
             Builder().expression(tree, self._scope)  # so that 1/0 is refused under its key

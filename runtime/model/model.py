@@ -193,7 +193,12 @@ class Model:
             kept["signals"] = {k: v for k, v in self.signals.items() if k in used}
             read = self._column_names(kept["signals"])
             kept["columns"] = {k: v for k, v in self.columns.items() if k in read}
+        absorbed = self.delays and not self.equations and "C" not in changes
+        if absorbed and "delays" in changes:
+            raise InputError("C and D already hold delays. Give them afresh with the new ones")
         model = Model(**(kept | changes))
+        if absorbed:
+            model.delays = self.delays
         if not (model.equations or changes.keys() & {"A", "B", "dt", "continuous"}):
             model.continuous_form = self.continuous_form
         return model

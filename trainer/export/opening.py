@@ -27,20 +27,23 @@ def _description(model: Model) -> dict[str, Any]:
         "Definitions": model.definitions,
         "The equations": {f"d {name} / dt": rate for name, rate in model.derivatives.items()}
         | model.measurements,
-        "These outputs are so many seconds late, which the observer allows for": model.delays,
+        "These outputs are so many seconds late, which the observer allows for": (
+            model.delays if model.equations else {}
+        ),
         "Work out these signals yourself, and pass the results": {
             name: formula
             for name, formula in model.signals.items()
             if name in model.inputs + model.outputs
         },
-        "For fresh(column), pass NAN as that output while the column repeats its last value": {
-            name: "NAN while " + " or ".join(sorted(signal.fresh)) + " repeats"
+        "For fresh(), keep the column's last value, and pass the output as missing if it repeats": {
+            name: "missing while " + " or ".join(sorted(signal.fresh)) + " repeats"
             for name, signal in model.formulas.items()
             if signal.fresh and name in model.outputs
         },
-        "Tables, with straight lines between the points (x, y) and beyond the ends": {
-            name: " ".join(f"({x}, {y})" for x, y in zip(points["x"], points["y"], strict=True))
+        "Tables, with straight lines between the points and beyond the ends": {
+            f"{name}({x})": y
             for name, points in model.tables.items()
+            for x, y in zip(points["x"], points["y"], strict=True)
         },
         "With": model.parameters | model.constants if formulas else {},
         "These wrap, with the period": {name: float(p) for name, p in periods.items() if p},

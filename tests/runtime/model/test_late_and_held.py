@@ -1,5 +1,8 @@
 """[delays], and tables and fresh() under [signals]."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -35,6 +38,8 @@ def test_matrices_and_equations_take_a_delay_alike():
     ).replace(parameters={"lag": 0.255})
     for model in (matrices, matrices.replace(gamma=0.5), equations, equations.linearised()):
         np.testing.assert_allclose(np.c_[model.C, model.D], [[1, -0.255, 0.255**2 / 2]])
+    with pytest.raises(InputError, match="already hold delays"):
+        matrices.replace(gamma=0.5).replace(delays={"gps": 0.1})
 
 
 def test_a_fast_mode_that_the_output_never_sees_does_not_limit_its_delay():
@@ -80,3 +85,10 @@ def test_fresh_readings_are_the_same_from_a_log_and_from_a_board(tmp_path):
 def test_a_bad_signal_is_refused(signals, said):
     with pytest.raises(InputError, match=said):
         swinging(signals=signals, tables={"fit": {"x": [0, 1], "y": [0, "k"]}})
+
+
+def test_the_manuals_landmarks_give_range_and_bearing(tmp_path):
+    manual = (Path(__file__).parents[3] / "docs" / "plant-file.md").read_text("utf-8")
+    (tmp_path / "p.toml").write_text(re.search(r"## Landmarks.*?```toml(.*?)```", manual, re.S)[1])
+    seen = Model.load(tmp_path / "p.toml").equations.measure([1, 2, 0.5], [0, 0, 4, 6])
+    np.testing.assert_allclose(seen, [5, np.arctan2(4, 3) - 0.5])

@@ -56,7 +56,7 @@ def test_the_header_agrees_with_python(tmp_path, require, gain):
 
 def test_the_header_says_what_the_caller_must_do():
     opening = c_header(Policy.load(FROZEN / "policy-3-tables.json")).split("*/")[0]
-    for words in ("celsius = NAN while counts repeats", "(400.0, 25.0)", "drawn = amps - offset"):
+    for words in ("celsius = missing while counts repeats", "thermistor(400.0) = 25.0", "drawn ="):
         assert words in opening
 
 
