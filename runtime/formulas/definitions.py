@@ -103,7 +103,7 @@ class Language:
             tree = parse(formula, resolve, self._curves)
             if self._parts and (size := len(calls(tree))) > MAX_OPERATIONS:
                 raise InputError(
-                    f"with the definitions that it uses, this takes {size} operations, and the limit is "
+                    f"with its definitions, this takes {size} operations, and the limit is "
                     f"{MAX_OPERATIONS}. Simplify the model"
                 )
             Builder().expression(tree, self._scope)  # so that 1/0 is refused under its key

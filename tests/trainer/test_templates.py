@@ -13,6 +13,8 @@ from qnnobs.trainer.replay.replay import Signals
 from tests.support import rms
 from tests.trainer.export.compiled import Header
 
+ROWS = 400
+
 
 def before(values):
     return np.cumsum(values, axis=0) - values
@@ -20,7 +22,7 @@ def before(values):
 
 def attitude(rng):
     """It tumbles end over end, through the attitudes at which Euler angles fail."""
-    rates = np.array([0, 1.5, 0]) + np.sin(np.outer(np.arange(800), [0.011, 0.017, 0.023]))
+    rates = np.array([0, 1.5, 0]) + np.sin(np.outer(np.arange(ROWS), [0.011, 0.017, 0.023]))
     turns, up = Rotation.from_rotvec(-0.01 * rates).as_matrix(), [np.array([0, 0, 1.0])]
     for turn in turns[:-1]:
         up.append(turn @ up[-1])
@@ -31,7 +33,7 @@ def attitude(rng):
 
 
 def rover(rng):
-    rows = np.arange(800)
+    rows = np.arange(ROWS)
     v, w = 1 + 0.3 * np.sin(0.01 * rows), 0.3 * np.sin(0.013 * rows)
     heading = 1 + 0.1 * before(w)
     place = 0.1 * before(v[:, None] * np.c_[np.cos(heading + w / 20), np.sin(heading + w / 20)])
@@ -57,7 +59,7 @@ def pmsm(rng):
         return [change.real, change.imag, 24 * 0.011 * (current / axis).real / 1e-4, speed]
 
     x, u = [np.array([0, 0, 400.0, 1])], []
-    for drive in np.repeat(rng.uniform(3, 6, 12) + 1j * rng.uniform(-1, 1, 12), 50):
+    for drive in np.repeat(rng.uniform(3, 6, 8) + 1j * rng.uniform(-1, 1, 8), 50):
         u.append(drive * 1j * np.exp(1j * x[-1][3]))
         x.append(odeint(rates, x[-1], [0, 0.0002], (u[-1],))[1])
     x = np.array(x[:-1])

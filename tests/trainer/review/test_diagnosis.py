@@ -11,7 +11,7 @@ from qnnobs.trainer.logs.loading import load_all
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.review.diagnosis.held_readings import about_held_readings, hold_length
-from qnnobs.trainer.review.diagnosis.lags import about_lags, check_delays
+from qnnobs.trainer.review.diagnosis.lags import _lag, about_lags, check_delays
 
 ROWS, DT = np.arange(2000), 0.02
 NOISE = np.random.default_rng(0).normal(size=(2, len(ROWS)))
@@ -70,6 +70,12 @@ def test_a_lag_is_found_and_none_is_imagined(against, references):
     assert f"against the {against}. Add [delays]" in warning
     assert "gps = 0.22" in warning
     assert not list(about_lags(model, *filtered(model, 0, **references)))
+
+
+def test_a_fit_that_gains_from_any_long_shift_shows_no_lag():
+    data, noise = data_of(cart(), GPS), NOISE[:1, :, None]
+    assert _lag(lambda shift: noise * (1 + abs(shift - 21) / 21), data)[1] == 21
+    assert _lag(lambda shift: noise * (1 + max(21 - shift, 0) / 21), data)[1] == 0
 
 
 def test_a_delay_within_which_the_inputs_change_is_refused():

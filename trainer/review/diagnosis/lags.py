@@ -82,7 +82,9 @@ def _lag(errors: Errors, data: Dataset) -> tuple[float, int]:
     while step := step // 2:
         best = max(best, best - step, best + step, key=gain)
     readings = np.isfinite(unshifted[0, data.scored]).any(axis=1).sum()
-    return (gain(best), best) if gain(best) > max(_WORTH, _SURE / max(readings, 1)) else (0, 0)
+    plain = gain(best) > max(_WORTH, _SURE / max(readings, 1))
+    # A lag makes a peak. A wrong model gains from any long shift, which uncouples its outputs.
+    return (gain(best), best) if plain and gain(3 * best) < gain(best) / 2 else (0, 0)
 
 
 def _gain(before: Array, after: Array, rows: Mask) -> float:
