@@ -94,10 +94,11 @@ def about_training(
         )
     if policy.variances:
         yield from _about_unrevealed_states(learned)
-    elif (settling := settling_samples(policy.spectral_radius)) > data.signals.age.max() / 2:
+    elif (settling := settling_samples(policy.spectral_radius)) > data.signals.age.max() / 4:
         yield (
             f"the observer takes {settling * model.dt:.3g} s to forget a wrong start, which is "
-            "most of the longest log. Log for longer; or use --gain varying, which starts quicker"
+            "over a quarter of the longest log. A slower one might be more accurate: log for "
+            "longer, or use --gain varying, which starts quickly and then slows down"
         )
     if not learned.follows:
         yield (
