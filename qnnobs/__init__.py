@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from qnnobs.runtime.observer.observer import Observer
     from qnnobs.runtime.policy.policy import Policy
     from qnnobs.trainer.export.header import c_header
+    from qnnobs.trainer.identify.identification import identify
     from qnnobs.trainer.iteration.closed_form import closed_form
     from qnnobs.trainer.logs.log import Log
     from qnnobs.trainer.qnn.qnn import QNN
@@ -38,6 +39,7 @@ __all__ = [
     "closed_form",
     "connect",
     "evaluate",
+    "identify",
     "smooth",
     "train",
 ]
@@ -52,6 +54,7 @@ _MODULES = {
     "trainer.iteration.closed_form": ("closed_form",),
     "trainer.review.evaluation": ("evaluate",),
     "trainer.export.header": ("c_header",),
+    "trainer.identify.identification": ("identify",),
     "trainer.logs.log": ("Log",),
     "trainer.qnn.qnn": ("QNN",),
     "trainer.review.smoothing": ("smooth",),

@@ -7,7 +7,16 @@ from typing import Annotated
 import typer
 
 from qnnobs import __version__
-from qnnobs.cli import hardware, inspection, learning, merging, simulation, starting, terminal
+from qnnobs.cli import (
+    hardware,
+    identifying,
+    inspection,
+    learning,
+    merging,
+    simulation,
+    starting,
+    terminal,
+)
 from qnnobs.runtime.common.errors import InputError, QnnobsError, QnnobsWarning
 
 app = typer.Typer(
@@ -17,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for group in (starting, inspection, merging, learning, hardware, simulation):
+for group in (starting, inspection, merging, identifying, learning, hardware, simulation):
     for command in group.COMMANDS:
         app.command()(command)
 

@@ -11,7 +11,7 @@ from qnnobs.runtime.common import checks, limits
 from qnnobs.runtime.common.arrays import Array, matrix, numbers, scalar
 from qnnobs.runtime.common.columns import Column
 from qnnobs.runtime.common.errors import InputError, located
-from qnnobs.runtime.common.files import FilePath
+from qnnobs.runtime.common.files import FilePath, write_text
 from qnnobs.runtime.formulas import integrators, tables
 from qnnobs.runtime.formulas.equations import ELSEWHERE, Equations
 from qnnobs.runtime.formulas.linear import (
@@ -21,7 +21,7 @@ from qnnobs.runtime.formulas.linear import (
     zero_order_hold,
 )
 from qnnobs.runtime.formulas.tables import Formula
-from qnnobs.runtime.model import plantfile, systems, wrapping
+from qnnobs.runtime.model import plantfile, saving, systems, wrapping
 from qnnobs.runtime.model.signals import Signal
 
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
@@ -157,6 +157,13 @@ class Model:
         Raises InputError as Model does, and if `dt` contradicts a discrete system's own.
         """
         return cls(**(systems.read(system, dt) | settings))
+
+    def save(self, path: FilePath) -> None:
+        """Write a plant file that `load` reads back. Raises RunError if it cannot be written.
+
+        A plant file has no key for `integrator`, so the loaded model takes the default one.
+        """
+        write_text(path, saving.plant_text(arguments(self), self.continuous_form))
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, such as `model.replace(gamma=0.6)`.

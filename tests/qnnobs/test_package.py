@@ -21,7 +21,7 @@ ORDER = {
     "runtime": ["common", "formulas", "model", "policy", "observer"],
     "trainer": [
         *("logs", "qnn", "replay", "loss", "fit", "kalman", "iteration", "choice"),
-        *("review", "export", "paper", "training"),
+        *("review", "identify", "export", "paper", "training"),
     ],
 }
 

@@ -1,0 +1,84 @@
+"""The command that finds a model from logs."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from qnnobs.cli.learning import Report
+from qnnobs.cli.options import AsJson, LogFiles, Resample, TimeUnit
+from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
+from qnnobs.runtime.common.errors import InputError
+
+
+def identify(
+    logs: LogFiles,
+    outputs: Annotated[
+        list[str], Option("--output", metavar="COLUMN", help="A sensor. It may be repeated.")
+    ],
+    out: Annotated[Path, Option(metavar="PLANT", help="The plant file to write.")],
+    inputs: Annotated[
+        list[str] | None,
+        Option("--input", metavar="COLUMN", help="What drives the rig. It may be repeated."),
+    ] = None,
+    references: Annotated[
+        list[str] | None,
+        Option(
+            "--reference",
+            metavar="STATE=COLUMN",
+            help="A state to estimate, and the column with its truth. It may be repeated.",
+        ),
+    ] = None,
+    order: Annotated[
+        int | None, Option(metavar="N", help="The number of states; from the logs by default.")
+    ] = None,
+    dt: Annotated[
+        float | None, Option(metavar="SECONDS", help="The sample time; the logs' by default.")
+    ] = None,
+    time_unit: TimeUnit = None,
+    resample: Resample = False,
+    report: Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find a linear model from logs, and write its plant file."""
+    from qnnobs.runtime.common.files import check_outputs, write_text
+    from qnnobs.runtime.model.model import arguments
+    from qnnobs.runtime.model.saving import plant_text
+    from qnnobs.trainer.identify.identification import identified
+
+    check_outputs([out, report], logs)
+    columns = _columns(references or [])
+    with progress_bar() as show:
+        found = identified(logs, inputs, outputs, columns, order, dt, time_unit, resample, show)
+    write_text(out, plant_text(arguments(found.model), None, found.comment()))
+    if report:
+        from qnnobs.trainer.identify.report import page
+
+        write_text(report, page(found))
+    if as_json:
+        say_json(found.as_dict())
+        return
+    say_table(found.order_table())
+    say(found.about_errors(), "")
+    say_table(found.pole_table())
+    say("", found.about_states(), *[f"Wrote {report}."] * bool(report))
+    say(
+        f"Wrote {out}, with dt = {found.model.dt:g} s. "
+        f"Next: qnnobs train LOG --model {out} --out policy.json"
+    )
+
+
+def _columns(texts: list[str]) -> dict[str, str | int]:
+    """Read each "state=column". The column may hold an equals sign, or be a position."""
+    found: dict[str, str | int] = {}
+    for text in texts:
+        state, _, column = (part.strip() for part in text.partition("="))
+        if not (state and column):
+            raise InputError(f"--reference takes STATE=COLUMN, such as speed=encoder, not {text!r}")
+        if state in found:
+            raise InputError(f"--reference names {state!r} twice. Give each state one column")
+        found[state] = int(column) if column.isdecimal() and len(column) < 9 else column
+    return found
+
+
+COMMANDS = [identify]

@@ -1,0 +1,1 @@
+"""A linear model from logs alone: a subspace estimate, refined on its prediction errors."""

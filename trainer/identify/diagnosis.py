@@ -1,0 +1,109 @@
+"""What the logs can support: enough movement, a direct term, and a linear model at all."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.trainer.identify.predictor import FLOOR, mean_squares
+from qnnobs.trainer.identify.records import Records
+from qnnobs.trainer.identify.subspace import (
+    block_means,
+    inner_rows,
+    regression,
+    residual,
+    rows_needed,
+    whitener,
+)
+from qnnobs.trainer.replay.dataset import Dataset
+
+EXCITE = "Log the rig while it moves: drive each input with its own steps of varied size and length"
+_LEAST_ROWS, _LEAST_VALUES = 150, 20
+_LAGS = 8
+_NOTICEABLE = 0.03  # in log mean square, beyond what chance gives
+_CURVED_IN = 6  # leading directions of the state and input
+
+
+def check_enough(data: Dataset, labels: Sequence[str], r: int) -> None:
+    """Raise InputError for too few rows, or a signal that is constant or out of range.
+
+    `labels` name the inputs, the outputs and the r references.
+    """
+    u, y = data.signals.u, data.signals.y
+    rows, needed = data.scored.sum(), max(_LEAST_ROWS, 2 * rows_needed(u.shape[1], y.shape[1], r))
+    if rows < needed:
+        raise InputError(
+            f"too few rows: {rows} are past the start of a run, and these signals need {needed}. "
+            "Log for longer without a break"
+        )
+    columns = np.hstack([u, y, data.references[:, :r]])[data.scored].T
+    for label, column in zip(labels, columns, strict=True):
+        values = column[np.isfinite(column)]
+        if len(values) < _LEAST_VALUES:
+            raise InputError(f"{label} has only {len(values)} value(s). Log it for longer")
+        if np.abs(values).max() > 1e30:
+            raise InputError(f"{label} holds values beyond 1e30. Leave such cells empty")
+        if np.ptp(values) <= 1e-13 * np.abs(values).max() + 1e-30:
+            raise InputError(
+                f"too little excitation: {label} is constant. {EXCITE}. Or leave it out"
+            )
+
+
+def check_excited(records: Records, labels: Sequence[str]) -> None:
+    """Raise InputError for inputs or references that repeat others, or a drive of one frequency."""
+    references = records.filled()[:, records.p :]
+    for first, values in ((0, records.u), (records.m + records.p, references)):
+        for i in range(1, values.shape[1]):
+            if residual(values[:, :i], values[:, i]).var() < 1e-8:
+                raise InputError(
+                    f"too little excitation: {labels[first + i]} only repeats "
+                    f"{' and '.join(labels[first : first + i])}. {EXCITE}. Or leave it out"
+                )
+    if records.m and all(_is_one_sine(records, u) for u in records.u.T):
+        raise InputError(f"too little excitation: {labels[0]} is a single sine or ramp. {EXCITE}")
+
+
+def _is_one_sine(records: Records, u: Array) -> bool:
+    """Whether two of its earlier values predict it, however far back they are."""
+    lags = [lag for lag in (1, 7, 50, records.longest_run // 5) if 4 * lag < records.longest_run]
+    for lag in lags:
+        rows = inner_rows(records, 2 * lag, 0)
+        if residual(np.c_[u[rows - lag], u[rows - 2 * lag]], u[rows]).var() > 1e-4:
+            return False
+    return True
+
+
+def direct_inputs(records: Records) -> Mask:
+    """(m,), the inputs that reach an output within the sample, and so have a column of D.
+
+    Under feedback an input moves with the outputs in any case, so then it is taken not to.
+    """
+    rows, y = inner_rows(records, _LAGS, 0), records.filled()[:, : records.p]
+    past_u, past_y = (block_means(values, rows, _LAGS, -1) for values in (records.u, y))
+    past, now = np.hstack([past_u, past_y]), records.u[rows]
+
+    def helps(more: Array, known: Array, targets: Array) -> Mask:
+        left = [residual(z, targets).var(axis=0) + FLOOR for z in (known, np.hstack([known, more]))]
+        return np.asarray(np.log(left[0] / left[1]) > _NOTICEABLE + 3 * more.shape[1] / len(rows))
+
+    felt = [
+        helps(now[:, [i]], np.hstack([past, np.delete(now, i, axis=1)]), y[rows]).any()
+        for i in range(records.m)
+    ]
+    return np.array(felt, bool) & ~helps(past_y, past_u, now)
+
+
+def nonlinear_shares(records: Records, errors: Array, states: Array) -> Array:
+    """(p + r,), the share of each held-out mean square that a cubic in state and input removes."""
+    z = np.hstack([states, records.u])
+    z = (z - z.mean(axis=0)) / (z.std(axis=0) + FLOOR)
+    z = np.hstack([np.ones((len(z), 1)), z @ whitener(z)[:, -_CURVED_IN:]])
+    triples = combinations_with_replacement(z.T, 3)
+    cubic = np.column_stack([a * b * c for a, b, c in triples])
+    left = []
+    for terms in (z, cubic):
+        fit = regression(terms[records.fitted], np.nan_to_num(errors[records.fitted]))
+        left.append(mean_squares(errors - terms @ fit, records.held_out))
+    return np.asarray(1 - left[1] / np.minimum(left[0], mean_squares(errors, records.held_out)))
