@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from qnnobs.runtime.common import checks, limits
 from qnnobs.runtime.common.arrays import Array, matrix, numbers, scalar
 from qnnobs.runtime.common.columns import Column
-from qnnobs.runtime.common.errors import InputError, located
+from qnnobs.runtime.common.errors import InputError, located, warn
 from qnnobs.runtime.common.files import FilePath, write_text
 from qnnobs.runtime.formulas import integrators, tables
 from qnnobs.runtime.formulas.equations import ELSEWHERE, Equations
@@ -161,9 +161,11 @@ class Model:
     def save(self, path: FilePath) -> None:
         """Write a plant file that `load` reads back. Raises RunError if it cannot be written.
 
-        A plant file has no key for `integrator`, so the loaded model takes the default one.
+        A plant file has no key for `integrator`, so it warns if that is not the default one.
         """
         write_text(path, saving.plant_text(arguments(self), self.continuous_form))
+        if self.integrator and self.integrator != self.replace(integrator=None).integrator:
+            warn(f"{path} cannot hold the integrator, {self.integrator}. Set it after loading")
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, such as `model.replace(gamma=0.6)`.

@@ -20,6 +20,7 @@ DOCS = Path(__file__).parents[2] / "docs"
     [
         ("tilt", "imu.csv", raw_logs.tilt, "tilt", {"gz": float, "ax": float, "ay": float}, 0.02),
         ("encoder", "motor.csv", raw_logs.motor, "speed", {"volts": float, "counts": int}, 0.3),
+        ("identify", "rig.csv", raw_logs.servo, "speed", {"volts": float, "tach": float}, 1.0),
     ],
 )
 def test_from_raw_log_to_c_call(

@@ -63,6 +63,14 @@ def thermal(rng, rows=2000):
     return 1, {"heater": heater, "temperature": measured}, {"block": np.array(block[:-1:10])}
 
 
+def servo(rng, rows=1500):
+    """A noisy tachometer with an offset, and an encoder that is there for this log only."""
+    volts = np.repeat(rng.uniform(0, 6, rows // 25), 25)
+    speed = lfilter([0, 0.1], [1, -0.9], 24 * volts + 4 * rng.normal(size=rows))
+    tach, encoder = 0.3 + 0.02 * speed + 0.1 * rng.normal(size=rows), speed.round(1)
+    return 0.01, {"volts": volts, "tach": tach, "encoder": encoder}, {"speed": speed}
+
+
 def write(path, rig, seed=0):
     """Returns the truth, which the file has too, in columns named true_ and the state."""
     dt, columns, truth = rig(np.random.default_rng(seed))

@@ -10,7 +10,6 @@ from qnnobs.runtime.common.errors import InputError
 from qnnobs.trainer.identify.predictor import FLOOR, mean_squares
 from qnnobs.trainer.identify.records import Records
 from qnnobs.trainer.identify.subspace import (
-    block_means,
     inner_rows,
     regression,
     residual,
@@ -22,7 +21,7 @@ from qnnobs.trainer.replay.dataset import Dataset
 EXCITE = "Log the rig while it moves: drive each input with its own steps of varied size and length"
 _LEAST_ROWS, _LEAST_VALUES = 150, 20
 _LAGS = 8
-_NOTICEABLE = 0.03  # in log mean square, beyond what chance gives
+_NOTICEABLE = 0.03  # in log mean square
 _CURVED_IN = 6  # leading directions of the state and input
 
 
@@ -53,7 +52,13 @@ def check_enough(data: Dataset, labels: Sequence[str], r: int) -> None:
 
 def check_excited(records: Records, labels: Sequence[str]) -> None:
     """Raise InputError for inputs or references that repeat others, or a drive of one frequency."""
-    references = records.filled()[:, records.p :]
+    y, references = np.hsplit(records.filled(), [records.p])
+    for label, left in zip(labels, residual(y, records.u).var(axis=0), strict=False):
+        if left < 1e-8:
+            raise InputError(
+                f"too little excitation: {label} only repeats the outputs, as under feedback "
+                "alone. Step the set point, or add steps to the controller's output"
+            )
     for first, values in ((0, records.u), (records.m + records.p, references)):
         for i in range(1, values.shape[1]):
             if residual(values[:, :i], values[:, i]).var() < 1e-8:
@@ -81,18 +86,21 @@ def direct_inputs(records: Records) -> Mask:
     Under feedback an input moves with the outputs in any case, so then it is taken not to.
     """
     rows, y = inner_rows(records, _LAGS, 0), records.filled()[:, : records.p]
-    past_u, past_y = (block_means(values, rows, _LAGS, -1) for values in (records.u, y))
+    past_u, past_y = (
+        np.hstack([v[rows - 1 - lag] for lag in range(_LAGS)]) for v in (records.u, y)
+    )
     past, now = np.hstack([past_u, past_y]), records.u[rows]
 
-    def helps(more: Array, known: Array, targets: Array) -> Mask:
+    def gain(more: Array, known: Array, targets: Array) -> Array:
+        """In each target's log mean square, beyond what chance gives."""
         left = [residual(z, targets).var(axis=0) + FLOOR for z in (known, np.hstack([known, more]))]
-        return np.asarray(np.log(left[0] / left[1]) > _NOTICEABLE + 3 * more.shape[1] / len(rows))
+        return np.asarray(np.log(left[0] / left[1]) - 2 * (more.shape[1] + 3) / len(rows))
 
-    felt = [
-        helps(now[:, [i]], np.hstack([past, np.delete(now, i, axis=1)]), y[rows]).any()
-        for i in range(records.m)
-    ]
-    return np.array(felt, bool) & ~helps(past_y, past_u, now)
+    others = [np.hstack([past, np.delete(now, i, axis=1)]) for i in range(records.m)]
+    felt = np.array([gain(now[:, [i]], z, y[rows]).max() for i, z in enumerate(others)])
+    # Granger's test. The outputs also tell a little of a periodic input, by showing its phase.
+    fed_back = gain(past_y, past_u, now) > np.maximum(_NOTICEABLE, felt / 20)
+    return np.asarray((felt > _NOTICEABLE) & ~fed_back)
 
 
 def nonlinear_shares(records: Records, errors: Array, states: Array) -> Array:
@@ -100,8 +108,9 @@ def nonlinear_shares(records: Records, errors: Array, states: Array) -> Array:
     z = np.hstack([states, records.u])
     z = (z - z.mean(axis=0)) / (z.std(axis=0) + FLOOR)
     z = np.hstack([np.ones((len(z), 1)), z @ whitener(z)[:, -_CURVED_IN:]])
-    triples = combinations_with_replacement(z.T, 3)
-    cubic = np.column_stack([a * b * c for a, b, c in triples])
+    # Clipped, or a cubic would be judged on how it extrapolates.
+    triples = combinations_with_replacement(z.clip(-2, 2).T, 3)
+    cubic = np.column_stack([z, *(a * b * c for a, b, c in triples)])
     left = []
     for terms in (z, cubic):
         fit = regression(terms[records.fitted], np.nan_to_num(errors[records.fitted]))

@@ -35,7 +35,7 @@ def judged(predictor: Predictor, records: Records, rows: Mask) -> Fit:
 
 
 def free_entries(predictor: Predictor, direct: Mask) -> Predictor:
-    """Ones for the parameters that may move, which is all but D for inputs that are not `direct`."""
+    """Ones for the parameters that may move: all but D for inputs that are not `direct`."""
     free = Predictor._make(np.ones(part.shape) for part in predictor)
     return free._replace(D=free.D * direct)
 

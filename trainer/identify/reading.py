@@ -53,9 +53,17 @@ def read(
         outputs=outputs,
         references=references,
     )
-    return named, load_all(
-        listed, named, time_unit=time_unit, resample=resample, references="required"
-    )
+    try:
+        return named, load_all(
+            listed, named, time_unit=time_unit, resample=resample, references="required"
+        )
+    except InputError as error:
+        if not any(word in str(error) for word in ("plant file", "[columns]", "[references]")):
+            raise
+        raise InputError(
+            f"{error}. There is no plant file yet, so change the names or the dt that identify "
+            "was given, or the log's header"
+        ) from None
 
 
 def _numbered(letter: str, values: object) -> list[str]:

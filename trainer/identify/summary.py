@@ -69,9 +69,10 @@ class Identified:
         return named + f" The rest have no physical meaning: {', '.join(spare)}." * bool(spare)
 
     def about_errors(self) -> str:
+        references = ", and of each reference as estimated without it" * bool(self.records.r)
         return (
             f"RMS errors over {self.records.held_out.sum():,} held-out rows, of each output one "
-            f"sample ahead{', and of each reference as estimated without it' * bool(self.records.r)}."
+            f"sample ahead{references}."
         )
 
     def order_table(self) -> Table:
