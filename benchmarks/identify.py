@@ -41,6 +41,15 @@ def recovery(seed):
     return found.n - rig.model.n, np.abs(response(found) - truth).max() / np.abs(truth).max()
 
 
+def filtered(model, L, u, y):
+    """x[k|k] (N, n), by the Kalman filter whose predictor has the gain L."""
+    M, x, estimates = np.linalg.solve(model.A, L), np.zeros(model.n), []
+    for v, reading in zip(u - model.u0, y - model.y0, strict=True):
+        estimates.append(x + M @ (reading - model.C @ x - model.D @ v))
+        x = model.A @ estimates[-1] + model.B @ v
+    return model.x0 + estimates
+
+
 def state_error(seed):
     """The last state's error on a new run, over that of the true system's Kalman filter."""
     rig, gain = rigs.gaussian_rig(seed)
@@ -48,9 +57,8 @@ def state_error(seed):
     found = qnnobs.identify(qnnobs.Log(train.u, train.y, {"last": train.x[:, -1]}), dt=true.dt)
     errors = []
     for model, L, state in ((found, found.start, 0), (true, gain, -1)):
-        observer = qnnobs.Observer(qnnobs.Policy(model, L))
-        estimates = observer.run(test.u, test.y, current=True)
-        errors.append(rigs.rms((estimates[:, state] - test.x[:, -1])[5 * rigs.SETTLE :]))
+        estimates = filtered(model, L, test.u, test.y)[:, state]
+        errors.append(rigs.rms((estimates - test.x[:, -1])[5 * rigs.SETTLE :]))
     return errors[0] / errors[1]
 
 

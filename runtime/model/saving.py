@@ -26,19 +26,19 @@ def plant_text(
 ) -> str:
     """TOML that `plantfile.read` turns back into these arguments, with every digit."""
     given = {key: _plain(value) for key, value in arguments.items()}
-    unused = {"continuous" if continuous_form is None else "discrete"}
+    unused = "continuous" if continuous_form is None else "discrete"
     if continuous_form is not None and "A" in given:
         A, B = np.hsplit(continuous_form, [len(continuous_form)])
         given |= {"A": A.tolist(), "B": B.tolist()}
     if "A" not in given:
         given["y0"] = None  # the measurements give it, and go on doing so if they are edited
-    tables = {
+    numeric = {
         title: {key: given[name] for key, name in fills.items() if _is_given(given.get(name))}
         for title, fills in _TABLES.items()
-        if title not in unused
+        if title != unused
     }
-    tables = {title: given.get(title) for title in _NAMED if "A" not in given} | tables
-    tables |= {title: given.get(title) for title in _NAMED}
+    named = {title: given.get(title) for title in _NAMED}
+    tables = {**numeric, **named} if "A" in given else {**named, **numeric}  # the model first
 
     lines = [*_comment(comment), *(_entry(key, given[key]) for key in _TOP_KEYS)]
     for title, table in tables.items():

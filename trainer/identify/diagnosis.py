@@ -16,6 +16,7 @@ from qnnobs.trainer.identify.subspace import (
     rows_needed,
     whitener,
 )
+from qnnobs.trainer.logs.log import hold_inputs
 from qnnobs.trainer.replay.dataset import Dataset
 
 EXCITE = "Log the rig while it moves: drive each input with its own steps of varied size and length"
@@ -25,29 +26,37 @@ _NOTICEABLE = 0.03  # in log mean square
 _CURVED_IN = 6  # leading directions of the state and input
 
 
-def check_enough(data: Dataset, labels: Sequence[str], r: int) -> None:
-    """Raise InputError for too few rows, or a signal that is constant or out of range.
+def check_values(data: Dataset, labels: Sequence[str], r: int) -> None:
+    """Raise InputError for a signal that is all but absent, constant or out of range.
 
     `labels` name the inputs, the outputs and the r references.
     """
-    u, y = data.signals.u, data.signals.y
-    rows, needed = data.scored.sum(), max(_LEAST_ROWS, 2 * rows_needed(u.shape[1], y.shape[1], r))
-    if rows < needed:
-        raise InputError(
-            f"too few rows: {rows} are past the start of a run, and these signals need {needed}. "
-            "Log for longer without a break"
-        )
-    columns = np.hstack([u, y, data.references[:, :r]])[data.scored].T
+    columns = np.hstack([data.signals.u, data.signals.y, data.references[:, :r]]).T
     for label, column in zip(labels, columns, strict=True):
         values = column[np.isfinite(column)]
         if len(values) < _LEAST_VALUES:
-            raise InputError(f"{label} has only {len(values)} value(s). Log it for longer")
+            raise InputError(f"too few rows: {label} has {len(values)} value(s). Log for longer")
         if np.abs(values).max() > 1e30:
             raise InputError(f"{label} holds values beyond 1e30. Leave such cells empty")
         if np.ptp(values) <= 1e-13 * np.abs(values).max() + 1e-30:
             raise InputError(
                 f"too little excitation: {label} is constant. {EXCITE}. Or leave it out"
             )
+
+
+def check_enough(records: Records, labels: Sequence[str]) -> None:
+    """Raise InputError for too few rows, or a signal that cannot be both fitted and checked."""
+    rows = len(inner_rows(records, _LAGS, _LAGS))
+    if rows < (needed := max(_LEAST_ROWS, 2 * rows_needed(records.m, records.p, records.r))):
+        raise InputError(
+            f"too few rows: {rows} are clear of the ends of a run, and these signals need "
+            f"{needed}. Log for longer without a break"
+        )
+    if not (covered := records.covered).all():
+        raise InputError(
+            f"{labels[records.m + int(covered.argmin())]} has too few values to fit on some and "
+            "check on others. Log it through more of the run"
+        )
 
 
 def check_excited(records: Records, labels: Sequence[str]) -> None:
@@ -85,7 +94,8 @@ def direct_inputs(records: Records) -> Mask:
 
     Under feedback an input moves with the outputs in any case, so then it is taken not to.
     """
-    rows, y = inner_rows(records, _LAGS, 0), records.filled()[:, : records.p]
+    rows, y = inner_rows(records, _LAGS, 0), records.measured[:, : records.p]
+    y = hold_inputs(y, [""] * records.p)  # interpolation would bring later inputs into it
     past_u, past_y = (
         np.hstack([v[rows - 1 - lag] for lag in range(_LAGS)]) for v in (records.u, y)
     )

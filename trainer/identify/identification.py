@@ -1,6 +1,7 @@
 """From logs to a model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,11 +15,12 @@ from qnnobs.trainer.identify.predictor import mean_squares, replay
 from qnnobs.trainer.identify.reading import Names
 from qnnobs.trainer.identify.realisation import realised
 from qnnobs.trainer.identify.records import records_of
+from qnnobs.trainer.identify.spikes import spikes
 from qnnobs.trainer.identify.summary import Identified
 from qnnobs.trainer.logs.loading import Logs
 from qnnobs.trainer.replay import dataset
+from qnnobs.trainer.replay.dataset import Dataset
 
-_MAX_ROWS = 50_000
 _ONLY_NOISE = 0.95  # of an output's variance, left unpredicted
 
 
@@ -76,12 +78,16 @@ def identified(
     _check_order(order, r)
     kinds = {"input": named.inputs, "output": named.outputs, "reference": named.states[:r]}
     labels = [f"the {kind} {name!r}" for kind, names in kinds.items() for name in names]
-    data = dataset.shortened(dataset.build(named, samples), _MAX_ROWS)
-    diagnosis.check_enough(data, labels, r)
+    data = dataset.shortened(
+        dataset.build(named, samples), orders.affordable_rows(named.m, named.p, r)
+    )
+    data = _without_spikes(data, labels[named.m :])
+    diagnosis.check_values(data, labels, r)
 
     with threadpool_limits(1), np.errstate(all="ignore"):
         try:
             records = records_of(data, r)
+            diagnosis.check_enough(records, labels)
             diagnosis.check_excited(records, labels)
             tried, final = orders.choose(records, diagnosis.direct_inputs(records), order, show)
             errors, states = replay(tried[final.order], records)
@@ -106,6 +112,18 @@ def identified(
     for caution in result.cautions():
         warn(caution)
     return result
+
+
+def _without_spikes(data: Dataset, labels: list[str]) -> Dataset:
+    """`labels` name the outputs and the references."""
+    values = np.hstack([data.signals.y, data.references])
+    for label, column in zip(labels, values.T, strict=False):
+        if len(rows := np.flatnonzero(spikes(column))):
+            log, place = data.where(rows[0])
+            warn(f"{log}: left out {len(rows)} false reading(s) of {label}, the first at {place}")
+            column[rows] = np.nan
+    y, references = np.hsplit(values, data.signals.y.shape[1:])
+    return replace(data, signals=data.signals._replace(y=y), references=references)
 
 
 def _check_order(order: object, references: int) -> None:

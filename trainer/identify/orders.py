@@ -18,8 +18,9 @@ from qnnobs.trainer.identify.subspace import all_variates
 
 _MORE_STATES = 8  # than there are references or outputs
 _PATIENCE = 2  # orders past the choice
-_TRIAL_STEPS, _STEPS, _LAST_STEPS = 4, 25, 8
+_TRIAL_STEPS, _STEPS, _LAST_STEPS = 3, 25, 8
 _STARTS = 2
+_MOST_WORK = 8e8  # products in the normal equations of one step
 _CHANCE = 10.0  # over N held-out rows, a loss may differ by about this / N by chance
 _WORTH_A_STATE, _WITH_REFERENCES = 0.004, 0.04  # in loss. A reference's errors last, so vary more
 
@@ -41,7 +42,9 @@ def choose(
     tolerance = _WITH_REFERENCES if records.r else _WORTH_A_STATE
     tolerance += _CHANCE / np.count_nonzero(records.held_out)
     variates, fits = all_variates(records, direct), dict[int, Fit]()
-    for n in range(max(least, (order or 0) - 1), most + 1):
+    # A given order is also grown from the one below, or from the highest that the variates reach.
+    first = min((order or 0) - 1, max((each.count for each in variates), default=0))
+    for n in range(max(least, first), most + 1):
         show(f"Order {n}", (n - least) / (most + 1 - least))
         starts = [predictor for each in variates for predictor in each.predictors(n)]
         grown = list(_grown(fits[n - 1].predictor)) if n - 1 in fits else []
@@ -60,6 +63,13 @@ def choose(
     return Choice(
         tried, refined(fit.predictor, free, records, records.scored, _LAST_STEPS).predictor
     )
+
+
+def affordable_rows(m: int, p: int, r: int) -> int:
+    """As many as the search can afford, with so many inputs, outputs and references."""
+    n = max(p, r) + _MORE_STATES // 2
+    parameters = n * (n + m + 2 * p + r) + m * p
+    return int(np.clip(_MOST_WORK / ((p + r) * parameters**2), 5000, 50_000))
 
 
 def _smallest(fits: dict[int, Fit], tolerance: float) -> int:

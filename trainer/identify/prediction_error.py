@@ -9,7 +9,7 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.trainer.identify.predictor import Predictor, chunks, mean_squares, replay
 from qnnobs.trainer.identify.records import Records
 
-_SETTLED = 2e-4  # in loss
+_SETTLED = 5e-4  # in loss
 _PATIENCE = 5  # steps without a better held-out loss
 _REFUSALS = 8
 _FORGETTING = 3.0  # time constants of the predictor that the longest run must hold

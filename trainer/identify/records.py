@@ -9,6 +9,7 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.trainer.replay.dataset import Dataset
 
 _BLOCKS = 16  # few and long, so that held-out rows are not just neighbours of fitted ones
+_LEAST_VALUES = 5
 _OUTPUTS_SHARE = 0.25  # of the loss, beside 1 for the references
 
 
@@ -39,7 +40,7 @@ class Records:
 
     @property
     def longest_run(self) -> int:
-        return max(run.stop - run.start for run in self.runs)
+        return int(max(run.stop - run.start for run in self.runs))
 
     @property
     def shares(self) -> Array:
@@ -48,6 +49,12 @@ class Records:
             np.full(self.p, _OUTPUTS_SHARE / self.p), np.ones(self.r) / (self.r or 1)
         )
         return np.asarray(shares / shares.sum())
+
+    @property
+    def covered(self) -> Mask:
+        """(p + r,), the columns with values among both the fitted and the held-out rows."""
+        counts = [np.isfinite(self.measured[rows]).sum(0) for rows in (self.fitted, self.held_out)]
+        return np.asarray(np.min(counts, axis=0) >= _LEAST_VALUES)
 
     def filled(self) -> Array:
         """`measured`, with straight lines across each run's missing values."""
@@ -60,11 +67,14 @@ class Records:
 
 def records_of(data: Dataset, r: int) -> Records:
     """From a dataset whose first r states have references. No signal may be constant."""
-    data, signals = replace(data, memory=len(data.scored) // _BLOCKS), data.signals
+    signals = data.signals
     values = np.hstack([signals.u, signals.y, data.references[:, :r]])
     mean, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
     u, measured = map(
         np.ascontiguousarray, np.hsplit((values - mean) / spread, signals.u.shape[1:])
     )
     runs = [slice(*ends) for ends in pairwise(signals.bounds.tolist())]
-    return Records(u, measured, signals.y.shape[1], runs, data.fitted, data.held_out, mean, spread)
+    short = Records(u, measured, signals.y.shape[1], runs, data.fitted, data.held_out, mean, spread)
+    blocks = replace(data, memory=len(u) // _BLOCKS)
+    long = replace(short, fitted=blocks.fitted, held_out=blocks.held_out)
+    return long if long.covered.all() else short

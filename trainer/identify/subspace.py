@@ -71,11 +71,12 @@ class Variates:
         correlations = W.T @ (own_past.T @ own_future) @ whitener(own_future)
         weights = W @ np.linalg.svd(correlations, full_matrices=False)[0]
         weights /= (past @ weights).std(axis=0)
+        self.count = int(weights.shape[1])
         self._x, self._next = ((each - past.mean(axis=0)) @ weights for each in (past, next_past))
 
     def predictors(self, order: int) -> Iterator[Predictor]:
         """The model that the first `order` variates follow, with each gain that suits it."""
-        if order > self._x.shape[1]:
+        if order > self.count:
             return
         records, p, m = self._records, self._records.p, self._records.m
         x, following = self._x[:, :order], self._next[:, :order]

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import qnnobs
 from benchmarks import rigs
+from benchmarks.identify import filtered
 from qnnobs.trainer.identify import predictor, summary
 from qnnobs.trainer.identify.identification import identified
 from tests.support import rms, swing
@@ -93,8 +94,7 @@ def test_an_integrator_is_exact_so_speed_holds_far_from_the_logs():
     assert_recovered(model, motor)
     assert summary.poles(model.A, DT)[0]["kind"] == "integrator"
     u, y, x = simulated(motor, seed=1, noise=0.002)
-    observer = qnnobs.Observer(qnnobs.Policy(model, model.start))
-    speed = observer.run(u, y + 1e5, current=True)[:, 0]
+    speed = filtered(model, model.start, u, y + 1e5)[:, 0]
     assert rms((speed - x[:, 1])[300:]) < 0.05 * x[:, 1].std()
 
 
@@ -109,11 +109,10 @@ def test_with_no_inputs_the_resonance_is_found():
 def test_a_reference_nears_the_true_kalman_filter_in_any_units():
     rig, gain = rigs.gaussian_rig(500, rows=2000)
     train, test = rig.train, rig.test
-    best = qnnobs.Observer(qnnobs.Policy(rig.model, gain)).run(test.u, test.y, current=True)
+    best = filtered(rig.model, gain, test.u, test.y)
     log = qnnobs.Log(1e6 * train.u + 1e8, 1e-7 * train.y - 3e-4, {"x1": 1e4 * train.x[:, -1] + 9})
     model = qnnobs.identify(log, dt=rig.model.dt)
-    observer = qnnobs.Observer(qnnobs.Policy(model, model.start))
-    ours = (observer.run(1e6 * test.u + 1e8, 1e-7 * test.y - 3e-4, current=True)[:, 0] - 9) / 1e4
+    ours = (filtered(model, model.start, 1e6 * test.u + 1e8, 1e-7 * test.y - 3e-4)[:, 0] - 9) / 1e4
     assert model.states[:2] == ("x1", "x2")
     assert rms((ours - test.x[:, -1])[200:]) < 1.1 * rms((best - test.x)[200:, -1])
 
@@ -146,6 +145,15 @@ def test_the_command_on_broken_logs_with_odd_names(cli, tmp_path):
     assert facts["held_out_errors"][-1]["outputs"][name] == pytest.approx(0.023, rel=0.3)
 
 
+def test_false_readings_and_a_slow_sensor():
+    u, y, _ = simulated(SPRING)
+    y[1::2], y[[300, 700, 702]] = np.nan, 999
+    with pytest.warns(qnnobs.QnnobsWarning, match="3 false reading.*'y1', the first at index 300"):
+        model = qnnobs.identify(qnnobs.Log(u, y), dt=DT, order=2)
+    assert_recovered(model, SPRING)
+    assert not model.D.any()
+
+
 def test_a_nonlinear_rig_is_pointed_to_equations():
     log = swing(1500, references=["angle"], angle=3.0, amplitude=0.2, damping=0.01)
     with pytest.warns(qnnobs.QnnobsWarning, match="not linear.*equations"):
@@ -175,7 +183,9 @@ NOISE = np.random.default_rng(0).normal(size=(2, 500))
         (qnnobs.Log(SINE.round(3), lfilter([0, 1], [1, -0.9], SINE)), {}, "a single sine"),
         (qnnobs.Log(-2 * Y, Y), {}, "as under feedback alone"),
         (qnnobs.Log(*NOISE), {}, "only noise"),
-        (qnnobs.Log(U, np.where(np.arange(500) % 50, np.nan, Y[:, 0])), {}, "has only 9 value"),
+        (qnnobs.Log(U, np.where(np.arange(500) % 50, np.nan, Y[:, 0])), {}, "'y1' has 10 value"),
+        (qnnobs.Log(U, Y, {"a": np.r_[X[:50, 0], np.full(450, np.nan)]}), {}, "check on others"),
+        ([qnnobs.Log(U[i : i + 10], Y[i : i + 10]) for i in range(400)], {}, "without a break"),
         (qnnobs.Log(U, Y), {"dt": None}, "Give the sample time"),
         (qnnobs.Log(U, Y), {"order": 2.5}, "whole number from 1 to 32"),
         (qnnobs.Log(U, Y, {"a": X[:, 0], "b": X[:, 1]}), {"order": 1}, "from 2 to 32"),
