@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from qnnobs.runtime.common import checks, limits
 from qnnobs.runtime.common.arrays import Array, matrix, numbers, scalar
 from qnnobs.runtime.common.columns import Column
-from qnnobs.runtime.common.errors import InputError, located
-from qnnobs.runtime.common.files import FilePath
+from qnnobs.runtime.common.errors import InputError, located, warn
+from qnnobs.runtime.common.files import FilePath, write_text
 from qnnobs.runtime.formulas import integrators
 from qnnobs.runtime.formulas import tables as sections
 from qnnobs.runtime.formulas.definitions import Points, checked_tables
@@ -24,7 +24,7 @@ from qnnobs.runtime.formulas.linear import (
 )
 from qnnobs.runtime.formulas.tables import Formula
 from qnnobs.runtime.model import delays as late
-from qnnobs.runtime.model import plantfile, systems, wrapping
+from qnnobs.runtime.model import plantfile, saving, systems, wrapping
 from qnnobs.runtime.model.signals import Signal
 
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator", "definitions", "delays")
@@ -172,6 +172,15 @@ class Model:
         Raises InputError as Model does, and if `dt` contradicts a discrete system's own.
         """
         return cls(**(systems.read(system, dt) | settings))
+
+    def save(self, path: FilePath) -> None:
+        """Write a plant file that `load` reads back. Raises RunError if it cannot be written.
+
+        A plant file has no key for `integrator`, so it warns if that is not the default one.
+        """
+        write_text(path, saving.plant_text(arguments(self), self.continuous_form))
+        if self.integrator and self.integrator != self.replace(integrator=None).integrator:
+            warn(f"{path} cannot hold the integrator, {self.integrator}. Set it after loading")
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, such as `model.replace(gamma=0.6)`.

@@ -13,21 +13,21 @@ from qnnobs.runtime.common.text import suggestion
 
 _MATRICES = {key: key for key in "ABCD"}
 # For each table of numbers: its keys, and the argument of Model that each one fills.
-_TABLES = {
+TABLES = {
     "continuous": _MATRICES,
     "discrete": _MATRICES,
     "operating_point": {"x": "x0", "u": "u0", "y": "y0"},
     "cost": {"Q": "Q", "R": "R", "gamma": "gamma"},
     "start": {"L": "start"},
 }
-_TOP_KEYS = ("dt", "states", "inputs", "outputs")
+TOP_KEYS = ("dt", "states", "inputs", "outputs")
 # Tables whose keys are the user's own names.
-_NAMED = (
+NAMED = (
     *("derivatives", "measurements", "parameters", "constants"),
     *("definitions", "tables", "delays"),
     *("columns", "references", "signals", "wrap", "noise"),
 )
-_PLAIN_KEYS = (*_TOP_KEYS, *_NAMED)
+_PLAIN_KEYS = (*TOP_KEYS, *NAMED)
 _FOLDER = Path(__file__).parent / "templates"
 TEMPLATES = (
     *("pendulum", "tilt", "motor", "altitude", "thermal"),
@@ -57,7 +57,7 @@ def is_example(path: Path) -> bool:
 def read(path: FilePath) -> dict[str, Any]:
     text = read_text(path, "plant file", MAX_PLANT_BYTES)
     document = _parse(text)
-    _check_keys(document, [*_PLAIN_KEYS, *_TABLES], "the top level", text)
+    _check_keys(document, [*_PLAIN_KEYS, *TABLES], "the top level", text)
     for key, example in (("dt", "0.01"), ("states", '["angle", "rate"]'), ("outputs", '["gyro"]')):
         if key not in document:
             raise InputError(f"{key} is missing. Put a line like {key} = {example} at the top")
@@ -71,7 +71,7 @@ def read(path: FilePath) -> dict[str, Any]:
 
     arguments: dict[str, Any] = {"inputs": [], "B": None, "continuous": "continuous" in document}
     arguments |= {key: document[key] for key in _PLAIN_KEYS if key in document}
-    for title, fills in _TABLES.items():
+    for title, fills in TABLES.items():
         table = document.get(title, {})
         if not isinstance(table, dict):
             raise InputError(f"{title} must be a table. Write [{title}] on a line of its own")
@@ -106,7 +106,7 @@ def _check_keys(table: dict[str, Any], known: Collection[str], where: str, text:
     for key in table:
         if key in known:
             continue
-        homes = [f"under [{title}]" for title, fills in _TABLES.items() if key in fills]
+        homes = [f"under [{title}]" for title, fills in TABLES.items() if key in fills]
         homes += ["above the first [table]"] * (key in _PLAIN_KEYS)
         remedy = f"It belongs {' or '.join(homes)}" if homes else suggestion(key, known)
         found = re.search(rf"^[ \t\[\"']*{re.escape(key[:100])}[ \t\"']*[=\]]", text, re.MULTILINE)

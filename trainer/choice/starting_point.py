@@ -13,8 +13,8 @@ from qnnobs.trainer.fit import adjustable
 from qnnobs.trainer.fit.adjustable import Adjustable
 from qnnobs.trainer.fit.problem import Moves, Problem, moves_of, posed
 from qnnobs.trainer.kalman.recovery import recovery
-from qnnobs.trainer.kalman.steady_family import KalmanFamily
-from qnnobs.trainer.kalman.steady_state import surely_better
+from qnnobs.trainer.kalman.steady.family import KalmanFamily
+from qnnobs.trainer.kalman.steady.search import surely_better
 from qnnobs.trainer.kalman.tuned_filter import TunedFilter
 from qnnobs.trainer.loss import objectives
 from qnnobs.trainer.loss.cost import Weights

@@ -9,13 +9,14 @@ from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.formulas.linear import observability
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
-from qnnobs.trainer.kalman import likelihood, parameters, references, steady_state
+from qnnobs.trainer.kalman import likelihood, parameters, references
 from qnnobs.trainer.kalman.cold_starts import ColdStarts, Outcome
 from qnnobs.trainer.kalman.initial_state import restarted, started
 from qnnobs.trainer.kalman.lasting_errors import against_lasting_errors
 from qnnobs.trainer.kalman.outliers import find_outliers
 from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.kalman.recovery import periods_with_unseen_turns
+from qnnobs.trainer.kalman.steady import search as steady_state
 from qnnobs.trainer.kalman.tuning import Tuning, affordable, untuned
 from qnnobs.trainer.replay import dataset, filters
 from qnnobs.trainer.replay.dataset import Dataset

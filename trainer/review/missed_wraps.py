@@ -1,8 +1,6 @@
 """An output that plainly wraps, in a model that does not say so."""
 
-import json
 import math
-import re
 from contextlib import suppress
 
 import numpy as np
@@ -10,6 +8,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.saving import as_key
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 
@@ -65,7 +64,3 @@ def _lines(model: Model, output: int, text: str, period: float) -> list[str]:
             model.replace(wrap=model.wrap | {name: period, model.states[j]: own})
             lines[model.states[j]] = text if own == period else f"{own:.12g}"
     return [f"{as_key(key)} = {value}" for key, value in lines.items()]
-
-
-def as_key(name: str) -> str:
-    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)

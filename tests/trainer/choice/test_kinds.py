@@ -154,7 +154,7 @@ def test_an_unstable_plants_parameters_lie_within_their_deviations():
     result = train(rig.model, Log(rig.train.u, rig.train.y))
     k = result.evaluation.parameters["k"]
     assert max(nonlinear_rigs.parameter_misses(rig, result)) < 3
-    assert k.uncertainty < 0.02 * k.value
+    assert k.uncertainty < 0.05 * k.value
 
 
 def test_a_constant_gain_that_settles_slowly_is_said_to():

@@ -9,8 +9,8 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.text import printable
 from qnnobs.runtime.formulas.expressions import is_name
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.saving import as_key
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.review.missed_wraps import as_key
 
 _FEWEST = 20  # changes of value, to judge by
 _STEADY = 0.8  # the share of holds that must have the usual length

@@ -8,6 +8,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.model import delays
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.saving import as_key
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.trainer.loss.scales import white_noise
 from qnnobs.trainer.replay import varying
@@ -15,7 +16,6 @@ from qnnobs.trainer.replay.dataset import Dataset, shortened
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.replay.replay import Signals
 from qnnobs.trainer.review.diagnosis.held_readings import rows_held
-from qnnobs.trainer.review.missed_wraps import as_key
 
 _ROWS = 12_000  # to judge by
 _CALMER = (1, 1e-1, 1e-2, 1e-4)  # times the process noise, which tuning raised to absorb any lag

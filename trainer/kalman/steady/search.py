@@ -8,7 +8,7 @@ import numpy as np
 from qnnobs.runtime.formulas.linear import spectral_radius
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.kalman.initial_state import restarted, started, vague_prior
-from qnnobs.trainer.kalman.steady_family import Kalman, KalmanFamily, tuned_on
+from qnnobs.trainer.kalman.steady.family import Kalman, KalmanFamily, tuned_on
 from qnnobs.trainer.loss import objectives
 from qnnobs.trainer.loss.loss import Loss
 from qnnobs.trainer.loss.robustness import systematic

@@ -1,0 +1,1 @@
+"""Tuning a Kalman filter whose gain settles, on that steady gain."""
