@@ -121,7 +121,8 @@ def _slips(own: TunedFilter, outcome: Outcome) -> Mask:
     """(n,), the angles to wrap: those that slipped a turn, and hidden ones that never made one."""
     model, periods = own.tuning.model, own.tuning.data.state_periods
     within = np.abs(own.smoothed.states - model.x0).max(axis=0) < periods / 2
-    return outcome.slipped | (within & np.isin(np.arange(model.n), hidden_states(model)))
+    hidden = np.isin(np.arange(model.n), hidden_states(model))
+    return np.asarray(outcome.slipped | (within & hidden))
 
 
 def _compared(constant: Candidate, own: TunedFilter, horizon: int) -> tuple[float, str]:

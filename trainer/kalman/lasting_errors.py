@@ -21,9 +21,10 @@ _OVER_STATED = 1.5  # times a stated noise: the furthest that the estimate may s
 
 def against_lasting_errors(tuning: Tuning, horizon: int | None) -> Tuning:
     """The best rung of the ladder by far forecasts, if it is clearly better than this filter."""
-    data, space = tuning.data, tuning.space
-    if not data.signals.u.size:
+    if not tuning.data.signals.u.size:
         return tuning
+    likeliest, tuning = tuning, _with_steady_biases(tuning)
+    data, space = tuning.data, tuning.space
     # The likeliest filter fits the parameters to what it copies, so the guesses are tried too.
     guessed = (
         [tuning.z * ~space.part("parameters")] if tuning.z[space.part("parameters")].any() else []
@@ -32,14 +33,28 @@ def against_lasting_errors(tuning: Tuning, horizon: int | None) -> Tuning:
     points = np.vstack([tuning.z, tuning.balanced(np.vstack([*ladders]))])
     replays = space.replayed(points, data)
     if not (furthest := _telling_horizon(data, tuning.scales.resolution, replays, horizon)):
-        return tuning
+        return likeliest
     errors = FarForecasts(data, tuning.scales.resolution, furthest).by_stretch(replays)
     losses = np.where(_within_stated_noise(tuning, replays), errors.mean(axis=1), np.inf)
     best = int(np.nan_to_num(losses, nan=np.inf).argmin())
     if not np.median(errors[0] - errors[best]) > _CLEARLY:
-        return tuning
+        return likeliest
     slower = parameters.refitted(tuning.at(points[best]).calibrated(), Tuning.search)
     return slower.calibrated().restarted()
+
+
+def _with_steady_biases(tuning: Tuning) -> Tuning:
+    """With each state that the model holds constant started as near its guess as its mean lies.
+
+    The likeliest filter throws such a state about, and so wide a start can lose a slower one.
+    """
+    model, template = tuning.model, tuning.space.template
+    rates = model.equations.derivatives if model.equations else [None] * model.n
+    initial, constant = template.variances.initial, [rate == 0 for rate in rates]
+    narrow = np.minimum((tuning.prior.mean - model.x0) ** 2 + initial / 1e4, initial)
+    return tuning.with_space(
+        template=template.with_variances(initial=np.where(constant, narrow, initial))
+    )
 
 
 def _telling_horizon(data: Dataset, resolution: Array, replays: Replays, given: int | None) -> int:

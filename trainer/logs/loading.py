@@ -14,7 +14,7 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.sources import Source
 from qnnobs.trainer.logs import matching
 from qnnobs.trainer.logs.formats import read_table
-from qnnobs.trainer.logs.log import Log, Samples, from_arrays, hold_inputs
+from qnnobs.trainer.logs.log import Log, Samples, count_lost, from_arrays, hold_inputs
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import clock, gridding, sample_time, timeline
 from qnnobs.trainer.logs.time.timeline import Timeline
@@ -88,7 +88,7 @@ def _from_file(
     if missing := np.count_nonzero(np.isnan(values[:, :m])):
         values[:, :m] = hold_inputs(values[:, :m], model.inputs)
         notes.append(f"{missing} missing input value(s) held at the value before")
-    for name, lost in zip(model.outputs, map(_lost, values[:, m : m + p].T), strict=True):
+    for name, lost in zip(model.outputs, map(count_lost, values[:, m : m + p].T), strict=True):
         notes += [f"{lost} missing value(s) of {name!r}"] * bool(lost)
 
     periods = np.r_[model.output_periods, [_period(model, state) for state in referenced]]
@@ -118,13 +118,6 @@ def _from_file(
         np.where(grid.recorded, table.lines[timing.rows[grid.origins]], 0),
         f"near {table.place}" if resample else table.place,
     )
-
-
-def _lost(column: Array) -> int:
-    """How many readings are missing, less those that a slow sensor never makes."""
-    gaps = np.diff(np.flatnonzero(np.r_[True, ~np.isnan(column), True]))
-    usual = int(np.quantile(gaps, 0.75, method="lower")) if len(gaps) > 5 else 1
-    return int(np.sum(gaps[gaps > (1 if usual == 1 else 8 * usual)] // usual - 1))
 
 
 def _on_one_clock(found: matching.Match, dt: float, time_unit: str | None) -> Timeline:

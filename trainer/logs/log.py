@@ -68,10 +68,17 @@ def from_arrays(log: Log, model: Model, name: str) -> Samples:
     if missing := np.count_nonzero(~np.isfinite(u)):
         u = hold_inputs(u, model.inputs)
         warn(f"{name}: {missing} missing input value(s) held at the value before")
-    if missing := np.count_nonzero(np.isnan(y)):
+    if missing := sum(map(count_lost, y.T)):
         warn(f"{name}: {missing} missing output value(s)")
     time = np.arange(len(y), dtype=np.float64) * model.dt
     return Samples(name, time, u, y, references, np.ones(len(y), bool))
+
+
+def count_lost(column: Array) -> int:
+    """How many readings are missing, less those that a slow sensor never makes."""
+    gaps = np.diff(np.flatnonzero(np.r_[True, ~np.isnan(column), True]))
+    usual = int(np.quantile(gaps, 0.75, method="lower")) if len(gaps) > 5 else 1
+    return int(np.sum(gaps[gaps > (1 if usual == 1 else 8 * usual)] // usual - 1))
 
 
 def hold_inputs(u: Array, names: Sequence[str]) -> Array:

@@ -113,7 +113,7 @@ def test_a_robot_at_rest_does_not_reveal_its_heading():
 
 
 def test_a_constant_gain_that_loses_the_heading_claims_no_recovery():
-    physics, run, _ = rigs.mobile_rig(ROBOT, 1000)
+    physics, run, _ = rigs.mobile_rig(20, 1000)
     moving, log = physics.model.replace(u0=[1, 0]), Log(run.u, run.y)
     assert train(moving, log).policy.gain == "varying"
     evaluation = train(moving, log, gain="constant").evaluation
