@@ -12,10 +12,11 @@ from qnnobs.trainer.kalman.tuning import Tuning
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 
-_STARTS = 48
+_STARTS, _FEW = 48, 6
 _LOST = (90.0, 40.0, 10.0)  # the surprises to choose from. The highest does least harm in a shake
 _ABOVE_TRAINING = 1.5  # times the largest surprise in the logs, which must not count as lost
 _WORTH_LOWERING = 0.2  # in the log mean square error after a start
+_BOLDER = (1, 10, 30, 100, 300, 1000)  # times the process noise
 _CALM = 2.0  # a surprise
 _FOUND = 0.25  # of a state's spread
 
@@ -32,12 +33,8 @@ class ColdStarts:
     """Starts as `Observer.start` makes them, half of them with each hidden angle the wrong way."""
 
     def __init__(self, tuning: Tuning) -> None:
-        model, data, s, rng = (
-            tuning.model,
-            tuning.data,
-            tuning.data.signals,
-            np.random.default_rng(0),
-        )
+        model, data, s = tuning.model, tuning.data, tuning.data.signals
+        rng = np.random.default_rng(0)
         self._length = max(int(min(4 * data.warm_up.max(), 0.75 * s.left.max())), 4)
         self._rows = rng.choice(np.flatnonzero(s.left >= min(self._length, s.left.max())), _STARTS)
         self._rows[1::4] = rng.choice(s.bounds[:-1], _STARTS // 4)  # as the runs themselves began
@@ -50,12 +47,7 @@ class ColdStarts:
 
     def outcome(self, tuning: Tuning) -> Outcome:
         """At the highest threshold of surprise with which it comes back about as well as any."""
-        data, s, member, length = (
-            tuning.data,
-            tuning.data.signals,
-            tuning.filter,
-            self._length,
-        )
+        data, s, member, length = tuning.data, tuning.data.signals, tuning.filter, self._length
         now, variances = varying.run_one(member, s, "now", "variances")
         (surprise,) = varying.run_one(member.with_variances(lost=_LOST[0]), s, "surprise")
         usual = np.median(variances[data.scored], axis=0)
@@ -76,6 +68,19 @@ class ColdStarts:
             found.append((loss, Outcome(lost, _STARTS, int(failures), length, slipped)))
         best = min(loss for loss, _ in found)
         return next(outcome for loss, outcome in found if not loss > best + _WORTH_LOWERING)
+
+
+def with_safer_starts(tuning: Tuning) -> tuple[Tuning, Outcome]:
+    """With the least extra process noise under which few wrong starts fail, if any will do.
+
+    A filter that is tuned along a run can be too sure of itself to leave a wrong guess.
+    """
+    starts, noise = ColdStarts(tuning), tuning.space.part("states", "inputs")
+    for factor in _BOLDER:
+        bolder = tuning.at(tuning.z + np.log(factor) * noise)
+        if (outcome := starts.outcome(bolder)).failures <= _FEW:
+            return bolder, outcome
+    return tuning, starts.outcome(tuning)
 
 
 def _largest(surprise: Array, data: Dataset) -> float:
