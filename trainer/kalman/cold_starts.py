@@ -16,7 +16,7 @@ _STARTS, _FEW = 48, 6
 _LOST = (90.0, 40.0, 10.0)  # the surprises to choose from. The highest does least harm in a shake
 _ABOVE_TRAINING = 1.5  # times the largest surprise in the logs, which must not count as lost
 _WORTH_LOWERING = 0.2  # in the log mean square error after a start
-_BOLDER = (1, 10, 30, 100, 300, 1000)  # times the process noise
+_BOLDER = (1, 10, 100, 1000)  # times the process noise
 _CALM = 2.0  # a surprise
 _FOUND = 0.25  # of a state's spread
 
