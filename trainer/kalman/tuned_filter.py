@@ -109,7 +109,6 @@ def _with_varying_gain(
     tuning = against_lasting_errors(tuning, horizon).still_learning()
     search: parameters.Searcher = Tuning.search
     if data.referenced.any():
-        tuning = with_safer_starts(tuning)[0]  # so that one safe filter is among the candidates
         tuning, search = references.with_least_error(tuning), references.on_references
         tuning = parameters.with_vague_ones_held(tuning, search).still_learning()
     tuning = tuning.restarted()
