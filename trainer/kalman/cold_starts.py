@@ -12,11 +12,11 @@ from qnnobs.trainer.kalman.tuning import Tuning
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 
-_STARTS, _FEW = 48, 6
+_STARTS = 48
 _LOST = (90.0, 40.0, 10.0)  # the surprises to choose from. The highest does least harm in a shake
 _ABOVE_TRAINING = 1.5  # times the largest surprise in the logs, which must not count as lost
 _WORTH_LOWERING = 0.2  # in the log mean square error after a start
-_BOLDER = (1, 10, 100, 1000)  # times the process noise
+AS_SAFE = 4  # more failures than the safest has, which chance could explain
 _CALM = 2.0  # a surprise
 _FOUND = 0.25  # of a state's spread
 
@@ -66,21 +66,10 @@ class ColdStarts:
             slipped = np.any(np.abs(apart[:, -1]) > 0.75 * periods, axis=0) & (periods > 0)
             loss = np.nan_to_num(np.mean(np.log(usual + squares.mean(axis=1))), nan=np.inf)
             found.append((loss, Outcome(lost, _STARTS, int(failures), length, slipped)))
+        fewest = min(outcome.failures for _, outcome in found)
+        found = [pair for pair in found if pair[1].failures <= fewest + AS_SAFE]
         best = min(loss for loss, _ in found)
         return next(outcome for loss, outcome in found if not loss > best + _WORTH_LOWERING)
-
-
-def with_safer_starts(tuning: Tuning) -> tuple[Tuning, Outcome]:
-    """With the least extra process noise under which few wrong starts fail, if any will do.
-
-    A filter that is tuned along a run can be too sure of itself to leave a wrong guess.
-    """
-    starts, noise = ColdStarts(tuning), tuning.space.part("states", "inputs")
-    for factor in _BOLDER:
-        bolder = tuning.at(tuning.z + np.log(factor) * noise)
-        if (outcome := starts.outcome(bolder)).failures <= _FEW:
-            return bolder, outcome
-    return tuning, starts.outcome(tuning)
 
 
 def _largest(surprise: Array, data: Dataset) -> float:

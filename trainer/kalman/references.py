@@ -3,7 +3,7 @@
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.trainer.kalman.cold_starts import ColdStarts
+from qnnobs.trainer.kalman.cold_starts import AS_SAFE, ColdStarts
 from qnnobs.trainer.kalman.search import Search
 from qnnobs.trainer.kalman.tuning import OUTLIER, Tuning
 from qnnobs.trainer.loss.criteria import Likelihood, References, replayed
@@ -11,7 +11,6 @@ from qnnobs.trainer.loss.criteria import Likelihood, References, replayed
 _MINOR_SHARE = 0.02  # of the likelihood, which keeps the states without a reference sensible
 _STIFFNESS = 1e-3
 _DESCENT, _APART = 0.05, 0.5  # in loss: what each must gain, on most stretches of the logs
-_AS_SAFE = 4  # more failed cold starts than the safest candidate has, which chance could explain
 
 
 def on_references(tuning: Tuning) -> Search:
@@ -47,7 +46,7 @@ def with_least_error(tuning: Tuning) -> Tuning:
     errors, cold = _errors(candidates), ColdStarts(tuning)
     losses = np.median(errors - errors[:2].min(axis=0), axis=1) + handicaps
     failures = np.array([cold.outcome(candidate).failures for candidate in candidates])
-    losses[~(failures <= failures.min() + _AS_SAFE) | np.isnan(losses)] = np.inf
+    losses[~(failures <= failures.min() + AS_SAFE) | np.isnan(losses)] = np.inf
     return candidates[int(losses.argmin())].restarted()
 
 

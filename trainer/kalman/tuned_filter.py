@@ -10,7 +10,7 @@ from qnnobs.runtime.formulas.linear import observability
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.kalman import likelihood, parameters, references
-from qnnobs.trainer.kalman.cold_starts import Outcome, with_safer_starts
+from qnnobs.trainer.kalman.cold_starts import ColdStarts, Outcome
 from qnnobs.trainer.kalman.initial_state import restarted, started
 from qnnobs.trainer.kalman.lasting_errors import against_lasting_errors
 from qnnobs.trainer.kalman.outliers import find_outliers
@@ -112,8 +112,7 @@ def _with_varying_gain(
         tuning, search = references.with_least_error(tuning), references.on_references
         tuning = parameters.with_vague_ones_held(tuning, search).still_learning()
     tuning = tuning.restarted()
-    found = parameters.estimates(tuning, search)
-    tuning, outcome = with_safer_starts(tuning)
+    found, outcome = parameters.estimates(tuning, search), ColdStarts(tuning).outcome(tuning)
     tuning, data = tuning.lost_at(outcome.lost), started(tuning.model, data, tuning.prior)
     # Fitted equations may show outliers that the errors of the guesses hid.
     data = dataset.without(data, more := find_outliers(tuning.filter, data.signals))
