@@ -8,6 +8,7 @@ from hypothesis import settings
 
 import qnnobs
 from qnnobs.cli import main
+from qnnobs.runtime.observer import varying_gain
 from tests.support import PAPER_K, PLANT, pendulum
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
@@ -47,6 +48,12 @@ def require():
             stop(f"not installed: {', '.join(absent)}")
 
     return check
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """Varying gains run as a large model's do, which spares the seconds of compiling each."""
+    monkeypatch.setattr(varying_gain, "_MOST_COMPILED", 0)
 
 
 @pytest.fixture

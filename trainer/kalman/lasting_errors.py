@@ -7,9 +7,10 @@ Far forecasts show it up. But a rig that really moves looks the same, unless the
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.trainer.kalman import parameters
 from qnnobs.trainer.kalman.tuning import Tuning
-from qnnobs.trainer.loss.criteria import FarForecasts, Replays
+from qnnobs.trainer.loss.criteria import FarForecasts, Replays, replayed
 from qnnobs.trainer.replay.dataset import Dataset
 
 _FURTHEST = 768  # rows
@@ -31,7 +32,7 @@ def against_lasting_errors(tuning: Tuning, horizon: int | None) -> Tuning:
     )
     ladders = (tuning.at(z).ladder() for z in (tuning.z, *guessed))
     points = np.vstack([tuning.z, tuning.balanced(np.vstack([*ladders]))])
-    replays = space.replayed(points, data)
+    replays = replayed([likeliest.filter, *map(space.member, points[1:])], data)
     if not (furthest := _telling_horizon(data, tuning.scales.resolution, replays, horizon)):
         return likeliest
     errors = FarForecasts(data, tuning.scales.resolution, furthest).by_stretch(replays)
@@ -46,11 +47,13 @@ def against_lasting_errors(tuning: Tuning, horizon: int | None) -> Tuning:
 def _with_steady_biases(tuning: Tuning) -> Tuning:
     """With each state that the model holds constant started as near its guess as its mean lies.
 
-    The likeliest filter throws such a state about, and so wide a start can lose a slower one.
+    The likeliest filter throws such a state about, and so wide a start can lose a slower EKF.
     """
     model, template = tuning.model, tuning.space.template
-    rates = model.equations.derivatives if model.equations else [None] * model.n
-    initial, constant = template.variances.initial, [rate == 0 for rate in rates]
+    if not (model.equations and is_nonlinear(model)):
+        return tuning
+    initial = template.variances.initial
+    constant = [rate == 0 for rate in model.equations.derivatives]
     narrow = np.minimum((tuning.prior.mean - model.x0) ** 2 + initial / 1e4, initial)
     return tuning.with_space(
         template=template.with_variances(initial=np.where(constant, narrow, initial))

@@ -90,6 +90,7 @@ def test_equations_wrapping_and_a_gate_match_on_the_board(cli, require, tmp_path
 
 
 @pytest.mark.parametrize("board", TOOLS)
+@pytest.mark.usefixtures("interpreted")
 def test_a_robots_varying_gain_matches_on_the_board(cli, require, tmp_path, board):
     require(*TOOLS[board])
     rows = np.c_[0.2 * np.arange(300), *robot_drive(300)]

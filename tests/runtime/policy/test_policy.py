@@ -5,7 +5,7 @@ import control
 import numpy as np
 import pytest
 
-from qnnobs import InputError, Model, Observer, Policy, RunError
+from qnnobs import InputError, Log, Model, Observer, Policy, RunError, evaluate
 from qnnobs.runtime.common.files import atomic_writer
 from qnnobs.runtime.policy.gate import Gate
 from qnnobs.runtime.policy.prior import Prior
@@ -93,6 +93,38 @@ def test_a_format_2_file_still_opens_whole_and_computes_the_same(tmp_path):
     ]
     np.testing.assert_allclose(estimates[[0, 20, 42, 106, 199]], pinned, rtol=0, atol=1e-9)
     assert observer.rejected.tolist() == [1, 4]
+
+
+ROBOT = [3.537984808, 3.938822067, 2.356673218, -1.277120213, -6.485381293, -0.556385181]
+ROBOT += [0.207275751, 0.211375877, 0.041422192]
+BOTH = [-0.840030274, -2.011038812, -0.514255109, -2.76664573, 0.010288677, 0.031212135]
+
+
+@pytest.mark.parametrize(
+    ("name", "digest", "pinned"),
+    [
+        ("policy-3.json", "d4bb5360513e69b4", ROBOT),
+        ("policy-3-both.json", "de176bdaeea866a4", BOTH),
+    ],
+)
+@pytest.mark.usefixtures("interpreted")
+def test_a_format_3_file_still_opens_whole_and_computes_the_same(tmp_path, name, digest, pinned):
+    """Never regenerate the files or these numbers: two estimates, and the last deviation."""
+    policy, rows = Policy.load(FROZEN.with_name(name)), np.arange(200)[:, None]
+    policy.save(tmp_path / name)
+    then, now = (json.loads((folder / name).read_text()) for folder in (FROZEN.parent, tmp_path))
+    assert (then | {"model": now["model"]}, policy.hash) == (now, digest)
+
+    us, ys = (
+        np.cos(rows / 30 + range(policy.model.m)),
+        3 * np.sin(rows / 40 + range(policy.model.p)),
+    )
+    ys[50:70], ys[120, 0] = np.nan, 99
+    observer = Observer(policy)
+    observer.start(ys[0])
+    estimates = observer.run(us, ys, current=True)[[60, 199]].ravel()
+    np.testing.assert_allclose([*estimates, *observer.deviation], pinned, rtol=0, atol=1e-7)
+    assert list(evaluate(policy, Log(us, ys)).stages)[-1] == "varying"
 
 
 def test_a_luenberger_gain_is_window_one():

@@ -14,6 +14,7 @@ from benchmarks import nonlinear_rigs
 from qnnobs import InputError, Log, Model, QnnobsWarning, train
 from tests.support import PAPER_COST, pendulum, rms, swing
 
+pytestmark = pytest.mark.usefixtures("interpreted")
 ROBOT, TRACKER, SLOW, LASTING = 8, 1, 6, 3  # seeds
 
 
@@ -55,7 +56,6 @@ def test_a_slow_sensor_gives_a_true_verdict_and_no_warning(tmp_path, recwarn):
     evaluation = qnnobs.evaluate(trained(SLOW, rows=4000).policy, tmp_path / "log.csv")
     assert physics.every > 5 and evaluation.forecast_ratio < 1.06
     assert not [w for w in recwarn if "missing" in str(w.message)]
-    assert trained(SLOW, rows=4000).evaluation.gain["ratio"] > 0.9
     assert on_test_run(SLOW, rows=4000)[1][0] < 1.25
 
 

@@ -9,7 +9,6 @@ from scipy.linalg import expm
 
 from benchmarks.mobile_rigs import robot_model
 from qnnobs import InputError, Log, Model, Observer, Policy, QnnobsWarning, c_header, smooth
-from qnnobs.runtime.observer import varying_gain
 from qnnobs.runtime.policy.variances import Variances
 from tests.support import pendulum
 from tests.trainer.export.compiled import Header
@@ -207,8 +206,8 @@ def test_run_step_and_a_copy_agree():
     np.testing.assert_allclose(twin.step(us[61], ys[61], dt=CART.dt), following[61], atol=1e-8)
 
 
-def test_a_model_too_large_to_compile_gives_the_same(monkeypatch):
-    monkeypatch.setattr(varying_gain, "_MOST_COMPILED", 0)
+@pytest.mark.usefixtures("interpreted")
+def test_a_model_too_large_to_compile_gives_the_same():
     observer, (us, ys) = Observer(LINEAR), readings()
     now, _, following = kalman(us, ys)
     np.testing.assert_allclose(observer.run(us[:50], ys[:50], current=True), now[:50], atol=1e-8)
@@ -242,8 +241,8 @@ def test_the_smoother_is_filterpys():
         (LINEAR, "0.1", "real numbers"),
     ],
 )
-def test_a_step_that_cannot_be_taken_changes_nothing(monkeypatch, policy, dt, message):
-    monkeypatch.setattr(varying_gain, "_MOST_COMPILED", 0)
+@pytest.mark.usefixtures("interpreted")
+def test_a_step_that_cannot_be_taken_changes_nothing(policy, dt, message):
     observer = Observer(policy)
     with pytest.raises(InputError, match=message):
         observer.step(1.0, np.ones(policy.model.p), dt=dt)

@@ -12,6 +12,8 @@ from qnnobs.runtime.model.wrapping import shortest
 from tests.support import PAPER_COST, current_estimates, rms, swing
 from tests.trainer import raw_logs
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 
 def guessed(k=8, c=0.2, b=1.2, **settings):
     return Model(
