@@ -149,7 +149,7 @@ def _compared(constant: Candidate, own: TunedFilter, horizon: int) -> tuple[floa
 
 
 def _left_by_a_cold_start(estimator: Estimator, tuning: Tuning) -> Array:
-    """(n,), the RMS effect past the first quarter of a run of a start that is as wrong as may be.
+    """(n,), the RMS effect past the first tenth of a run of a start that is as wrong as may be.
 
     A run starts from what the logs themselves showed, which flatters a gain that settles slowly.
     """
@@ -158,7 +158,7 @@ def _left_by_a_cold_start(estimator: Estimator, tuning: Tuning) -> Array:
     error = hidden * np.sqrt(tuning.filter.variances.initial) * (tuning.data.state_periods == 0)
     starts = (signals, signals._replace(initial=signals.initial + error))
     usual, cold = (trace_of(estimator, each).current for each in starts)
-    late = signals.age >= signals.age.max() // 4
+    late = signals.age >= signals.age.max() // 10
     return np.asarray(
         np.sqrt(np.mean(shortest(cold - usual, tuning.data.state_periods)[late] ** 2, axis=0))
     )

@@ -16,6 +16,7 @@ from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset, spacing
+from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Candidate, Varying
 from qnnobs.trainer.review import deviations
@@ -129,12 +130,16 @@ class Charts:
         return self._over_time(panels, width)
 
     def outputs(self, width: float) -> Figure:
-        y, errors = (
-            self._data.signals.y[self._shown],
-            [t.e[self._shown] for _, _, t in self._traces],
-        )
+        s, rows = self._data.signals, self._shown
+        y, dynamics = s.y[rows], Dynamics.of(self._model)
+        # A line through the readings alone would vanish for a slow sensor.
+        between = (dynamics.measure(t.x[rows], s.u[rows]) for _, _, t in self._traces)
+        expected = [
+            np.where(np.isfinite(y), y - t.e[rows], others)
+            for (_, _, t), others in zip(self._traces, between, strict=True)
+        ]
         panels = [
-            Panel(name, y[:, i], [y[:, i] - e[:, i] for e in errors], output=i)
+            Panel(name, y[:, i], [each[:, i] for each in expected], output=i)
             for i, name in enumerate(self._model.outputs)
         ]
         return self._over_time(panels, width)
