@@ -6,6 +6,7 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.model.model import Model, hidden_states
+from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.trainer.fit.adjustable import PRIOR_SHARE
 from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.kalman.search import TRUST, Search
@@ -38,7 +39,7 @@ def with_vague_ones_held(tuning: Tuning, search: Searcher) -> Tuning:
     """Put back each parameter whose deviation is over its prior one, and fit the rest again."""
     is_parameter, needed = tuning.space.part("parameters"), np.zeros(len(tuning.z), bool)
     while (free := np.flatnonzero(tuning.space.free & is_parameter)).size:
-        variances = _variances(search(tuning), tuning.z, 0.0)[-len(free) :]
+        variances = np.diag(_covariance(search(tuning), tuning.z, 0.0))[-len(free) :]
         if not (vague := free[~(variances <= 1) & ~needed[free]]).size:
             break
         # Of those that trade off against each other, hold the one that moves hidden states most.
@@ -62,7 +63,7 @@ def estimates(tuning: Tuning, search: Searcher) -> dict[str, Parameter]:
     if not is_parameter.any():
         return {}
     q = len(space.prior_deviations)
-    variances = _variances(search(tuning.freeing(is_parameter)), tuning.z, 1.0)[-q:]
+    variances = np.diag(_covariance(search(tuning.freeing(is_parameter)), tuning.z, 1.0))[-q:]
     deviations = np.sqrt(variances) * space.prior_deviations
     found = zip(space.template.theta, tuning.filter.theta, deviations, space.free[-q:], strict=True)
     return {
@@ -73,10 +74,24 @@ def estimates(tuning: Tuning, search: Searcher) -> dict[str, Parameter]:
     }
 
 
-def _variances(search: Search, z: Array, prior: float) -> Array:
+def effect_on_states(tuning: Tuning, search: Searcher) -> Array:
+    """(n,), the RMS change of x[k|k] that the fitted parameters' uncertainty leaves open."""
+    free = np.flatnonzero(tuning.space.free & tuning.space.part("parameters"))
+    if not free.size:
+        return np.zeros(tuning.model.n)
+    sizes, axes = np.linalg.eigh(
+        _covariance(search(tuning), tuning.z, 1.0)[-len(free) :, -len(free) :]
+    )
+    moves = (axes * np.sqrt(sizes.clip(0, 1))).T @ np.eye(len(tuning.z))[free]
+    x = tuning.space.replayed(np.vstack([tuning.z, tuning.z + moves]), tuning.data).now
+    apart = shortest(x[1:] - x[0], tuning.data.state_periods)[:, tuning.data.scored]
+    return np.asarray(np.sqrt(np.mean(apart**2, axis=1).sum(axis=0)))
+
+
+def _covariance(search: Search, z: Array, prior: float) -> Array:
     """Of the free entries of z, with a `prior` precision on each parameter.
 
-    They come from the loss's curvature and from how its slope scatters over the logs, so errors
+    It comes from the loss's curvature and from how its slope scatters over the logs, so errors
     that last count for what they are worth. The pull towards the guesses counts too.
     """
     curvature, _, scatter = (np.nan_to_num(v, posinf=0, neginf=0) for v in search.quadratic(z))
@@ -92,7 +107,8 @@ def _variances(search: Search, z: Array, prior: float) -> Array:
     )
     bias = prior * inverse @ (TRUST * z[search.space.free] * is_parameter)
     variances = np.maximum(scale * np.diag(inverse), np.diag(inverse @ scatter @ inverse))
-    return np.asarray(variances + np.minimum(bias**2, 1))
+    widened = np.sqrt((variances + np.minimum(bias**2, 1)) / np.diag(inverse))
+    return np.asarray(inverse * widened * widened[:, None])
 
 
 def _prior_deviations(model: Model, x: Array, u: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.linear import observability
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
@@ -36,6 +36,7 @@ class TunedFilter:
     outliers: Mask  # (N, p)
     parameters: dict[str, Parameter]
     cold_starts: Outcome | None = None  # of a gain that was tuned to vary
+    parameter_effect: Array | float = 0.0  # (n,), how far their uncertainty moves the estimates
 
     @property
     def estimator(self) -> Estimator:
@@ -77,16 +78,17 @@ def tuned_filter(model: Model, data: Dataset, outliers: Mask, horizon: int | Non
     """
     settles = is_time_invariant(model, data) and not model.noise
     found: dict[str, Parameter] = {}
+    effect: Array | float = 0.0
     if (model.equations and model.parameters) or not settles:
         tuned = _with_varying_gain(model, data, outliers, horizon)
         if not settles:
             return tuned
         model, data = tuned.tuning.model, replace(tuned.tuning.data, memory=0)
-        outliers, found = tuned.outliers, tuned.parameters
+        outliers, found, effect = tuned.outliers, tuned.parameters, tuned.parameter_effect
     data, kalman = steady_state.tuned(model, data, horizon)
     tuning = untuned(model, data, kalman.variances).restarted().calibrated()
     tuning = replace(tuning, data=restarted(model, data, tuning.scales, kalman.steady))
-    return TunedFilter(tuning, kalman.steady, outliers, found)
+    return TunedFilter(tuning, kalman.steady, outliers, found, None, effect)
 
 
 def for_varying_gain(tuned: TunedFilter, horizon: int | None) -> TunedFilter:
@@ -113,9 +115,10 @@ def _with_varying_gain(
         tuning = parameters.with_vague_ones_held(tuning, search).still_learning()
     tuning = tuning.restarted()
     found, outcome = parameters.estimates(tuning, search), ColdStarts(tuning).outcome(tuning)
+    effect = parameters.effect_on_states(tuning, search)
     tuning, data = tuning.lost_at(outcome.lost), started(tuning.model, data, tuning.prior)
     # Fitted equations may show outliers that the errors of the guesses hid.
     data = dataset.without(data, more := find_outliers(tuning.filter, data.signals))
     memory = 1 / max(1 - filters.contraction(tuning.filter, data.signals), 1e-9)
     tuning = replace(tuning, data=replace(data, memory=int(memory)))
-    return TunedFilter(tuning, None, outliers | more, found, outcome)
+    return TunedFilter(tuning, None, outliers | more, found, outcome, effect)

@@ -15,6 +15,7 @@ from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.choice.kinds import Learned
 from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
+from qnnobs.trainer.kalman.tuned_filter import TunedFilter
 from qnnobs.trainer.kalman.tuning import Tuning
 from qnnobs.trainer.loss.objectives import sample_rows
 from qnnobs.trainer.loss.scoring import rms
@@ -29,6 +30,7 @@ from qnnobs.trainer.review.diagnosis.lags import about_lags
 _EXCITE = "Log the rig while it moves: drive its inputs, or release it far from rest"
 _FAR_OFF = 5  # times, either way
 _LASTING = 5  # times an output's white noise
+_SLIGHT = 0.002  # of a state's spread
 _NAMED = 10  # places in one warning
 
 
@@ -87,6 +89,7 @@ def about_training(
                 f"{name!r} was fitted as {value:.3g}, far from its guess of {guess:.3g}. If that "
                 "cannot be, check the equations, their signs and the units of the logs"
             )
+    yield from _about_uncertain_parameters(learned.baseline)
     for name in sorted(model.wrap.keys() - given.wrap.keys()):
         yield (
             f"no sensor can tell {name!r} from itself plus a turn, and a wrong start can end a "
@@ -155,6 +158,21 @@ def about_lasting_errors(
                 f"training took it for the sensor's error. If that is smaller, give it under "
                 f"[noise], as in {name} = {white:.2g}; or log a reference"
             )
+
+
+def _about_uncertain_parameters(tuned: TunedFilter) -> Iterator[str]:
+    """Name the states that the parameters leave less sure than the filter believes."""
+    tuning, effect = tuned.tuning, tuned.parameter_effect + np.zeros(tuned.tuning.model.n)
+    if not effect.any():
+        return
+    own = np.sqrt(np.median(tuned.smoothed.filtered[tuning.data.scored], axis=0))
+    unsure = (effect > np.maximum(own, _SLIGHT * tuning.spreads)) & ~tuning.data.referenced
+    for i in np.flatnonzero(unsure):
+        yield (
+            f"the parameters' uncertainty may put {tuning.model.states[i]!r} out by "
+            f"{effect[i]:.2g}, which its error bars leave out. Measure a parameter and make it a "
+            "constant, or give a reference"
+        )
 
 
 def _about_unrevealed_states(learned: Learned) -> Iterator[str]:

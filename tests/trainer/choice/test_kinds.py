@@ -157,6 +157,13 @@ def test_an_unstable_plants_parameters_lie_within_their_deviations():
     assert k.uncertainty < 0.05 * k.value
 
 
+def test_a_hidden_state_that_rests_on_vague_parameters_is_named():
+    rig = nonlinear_rigs.nonlinear_rig(514)  # two tanks
+    with pytest.warns(QnnobsWarning, match="uncertainty may put 'upper' out") as said:
+        train(rig.model, Log(rig.train.u, rig.train.y))
+    assert not [w for w in said if "'lower' out" in str(w.message)]
+
+
 def test_a_constant_gain_that_settles_slowly_is_said_to():
     physics, run, _ = rigs.mobile_rig(203)
     with pytest.warns(QnnobsWarning, match="to forget a wrong start.*--gain varying"):
