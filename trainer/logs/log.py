@@ -68,8 +68,8 @@ def from_arrays(log: Log, model: Model, name: str) -> Samples:
     if missing := np.count_nonzero(~np.isfinite(u)):
         u = hold_inputs(u, model.inputs)
         warn(f"{name}: {missing} missing input value(s) held at the value before")
-    if missing := sum(map(count_lost, y.T)):
-        warn(f"{name}: {missing} missing output value(s)")
+    if lost := sum([count_lost(column) for column in y.T]):
+        warn(f"{name}: {lost} missing output value(s)")
     time = np.arange(len(y), dtype=np.float64) * model.dt
     return Samples(name, time, u, y, references, np.ones(len(y), bool))
 
