@@ -79,9 +79,8 @@ def effect_on_states(tuning: Tuning, search: Searcher) -> Array:
     free = np.flatnonzero(tuning.space.free & tuning.space.part("parameters"))
     if not free.size:
         return np.zeros(tuning.model.n)
-    sizes, axes = np.linalg.eigh(
-        _covariance(search(tuning), tuning.z, 1.0)[-len(free) :, -len(free) :]
-    )
+    covariance = np.nan_to_num(_covariance(search(tuning), tuning.z, 1.0), posinf=1, neginf=-1)
+    sizes, axes = np.linalg.eigh(covariance[-len(free) :, -len(free) :])
     moves = (axes * np.sqrt(sizes.clip(0, 1))).T @ np.eye(len(tuning.z))[free]
     x = tuning.space.replayed(np.vstack([tuning.z, tuning.z + moves]), tuning.data).now
     apart = shortest(x[1:] - x[0], tuning.data.state_periods)[:, tuning.data.scored]
@@ -107,8 +106,8 @@ def _covariance(search: Search, z: Array, prior: float) -> Array:
     )
     bias = prior * inverse @ (TRUST * z[search.space.free] * is_parameter)
     variances = np.maximum(scale * np.diag(inverse), np.diag(inverse @ scatter @ inverse))
-    widened = np.sqrt((variances + np.minimum(bias**2, 1)) / np.diag(inverse))
-    return np.asarray(inverse * widened * widened[:, None])
+    widened = np.sqrt((variances.clip(0) + np.minimum(bias**2, 1)) / np.abs(np.diag(inverse)))
+    return np.asarray(inverse * np.sign(np.diag(inverse)) * widened * widened[:, None])
 
 
 def _prior_deviations(model: Model, x: Array, u: Array) -> Array:
