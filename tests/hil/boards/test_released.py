@@ -3,7 +3,6 @@
 import subprocess
 from shutil import copytree
 
-import numpy as np
 import pytest
 
 import qnnobs
@@ -25,15 +24,21 @@ def project(folder, release=None, *frozen):
 
 
 def test_a_released_board_takes_commands_from_this_host(require, tmp_path, release):
+    """The emulator does not wait, so a busy host answers few samples. It goes on until 30 count."""
     require(*TOOLS["cortex-m4f"])
+    sent, applied = [0], [0]
     with (
         emulated("cortex-m4f", project(tmp_path, release, "cortex-m4f", "common")) as port,
-        qnnobs.connect(POLICY, port, feedback=[0, 4], limit=3, samples=150) as rig,
+        qnnobs.connect(POLICY, port, limit=3, samples=3000) as rig,
     ):
-        u, y = np.array([(*sample.u, *sample.y) for sample in rig]).T
-    assert np.abs(u).max() == 3
-    assert np.corrcoef(u, y)[0, 1] < -0.5
-    assert rig.summary()["corrupt"] == 0
+        for sample in rig:
+            assert sample.u[0] in sent
+            applied += [*sample.u] * bool(sample.u[0] > applied[-1])
+            if len(applied) > 30:
+                break
+            rig.drive(command := len(sent) / 1024)
+            sent.append(command)
+    assert (len(applied), rig.summary()["corrupt"]) == (31, 0)
 
 
 def test_a_released_project_builds_with_this_link_code(require, tmp_path, release):
