@@ -7,7 +7,8 @@ for an input that it needs and that is not finite.
 """
 
 import math
-from typing import Any
+from types import ModuleType
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -18,7 +19,7 @@ from qnnobs.runtime.observer.intrinsics import add_column, call, floats, stack
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE, Layout
 from qnnobs.runtime.policy.ekf import SURPRISE_CAP, SURPRISE_POLE
 
-at: Layout = None  # type: ignore[assignment]
+at = cast(Layout, ModuleType("at"))  # numba would build a whole tuple wherever a field is read
 N = VARIABLES = SCRATCH = 0  # sizes from the layout, in the form that an intrinsic can read
 
 _inlined: Any = numba.njit(

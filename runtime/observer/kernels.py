@@ -26,7 +26,8 @@ class Kernels(NamedTuple):
 def for_layout(at: Layout) -> Kernels:
     """Of a constant gain. numba takes globals for constants, so each layout gets its own module."""
     sizes = f"N, VARIABLES, SCRATCH = {at.n}, {at.variables}, {max(at.n, at.p)}"
-    return entry_points(module_of(f"{inspect.getsource(constant_kernels)}\nat = {at!r}\n{sizes}\n"))
+    filled = f"vars(at).update({at._asdict()!r})"
+    return entry_points(module_of(f"{inspect.getsource(constant_kernels)}\n{filled}\n{sizes}\n"))
 
 
 def module_of(source: str) -> Any:
