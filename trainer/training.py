@@ -20,8 +20,8 @@ from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.review import advice
 from qnnobs.trainer.review.diagnosis.lags import check_delays
+from qnnobs.trainer.review.diagnosis.missed_wraps import check_no_output_wraps
 from qnnobs.trainer.review.evaluation import Evaluation
-from qnnobs.trainer.review.missed_wraps import check_no_output_wraps
 from qnnobs.trainer.review.outcome import assembled_policy, evaluate_training
 
 MAX_ROWS = 100_000

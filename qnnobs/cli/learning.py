@@ -18,13 +18,14 @@ from qnnobs.cli.options import (
     Seed,
     TimeUnit,
 )
-from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
+from qnnobs.cli.terminal import progress_bar, say, say_json, say_table, say_wrapped
 from qnnobs.runtime.common.errors import InputError
 
 if TYPE_CHECKING:
     from qnnobs.trainer.review.evaluation import Evaluation
 
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")]
+_LABELS = 10  # columns
 
 
 def train(
@@ -103,7 +104,7 @@ def train(
             progress=progress,
         )
     result.policy.save(out)
-    _present(result.evaluation, report, as_json)
+    _present(result.evaluation, out, report, as_json)
     if not as_json:
         detail = f", with window {result.policy.window}" * (result.policy.gain == "constant")
         say(f"Wrote {out}{detail}.")
@@ -130,7 +131,7 @@ def evaluate(
     evaluation = qnnobs.evaluate(
         loaded, logs, references=truth, time_unit=time_unit, resample=resample
     )
-    _present(evaluation, report, as_json)
+    _present(evaluation, policy, report, as_json)
 
 
 def replay(
@@ -203,21 +204,29 @@ def _state_and_column(text: str, states: tuple[str, ...]) -> tuple[str, str | in
     return state.strip(), int(column) if column.isdecimal() and len(column) < 9 else column
 
 
-def _present(evaluation: "Evaluation", report: Path | None, as_json: bool) -> None:
-    from qnnobs.trainer.review.evaluation import tables
+def _present(evaluation: "Evaluation", policy: Path, report: Path | None, as_json: bool) -> None:
+    from qnnobs.trainer.review.summary import Summary
 
     if report:
         evaluation.write_report(report)
     if as_json:
         say_json(evaluation.as_dict())
         return
-    say(evaluation.verdict, *([evaluation.gain["why"]] if evaluation.gain else []), "")
-    for table in tables(evaluation):
-        say_table(table)
+    summary = Summary(evaluation.as_dict(), evaluation._evidence)
+    say_wrapped(summary.headline())
+    say()
+    for label, text in summary.findings().items():
+        say_wrapped(text, label.ljust(_LABELS))
+    for i, step in enumerate(summary.next_steps(str(policy))):
+        say_wrapped(step.advice, ("" if i else "Next").ljust(_LABELS))
+        if step.command:
+            say(" " * (_LABELS + 2) + step.command)
+    for table in summary.tables():
         say()
-    say(f"RMS errors over {evaluation.rows:,} rows. {evaluation.basis}")
-    if evaluation.recovery:
-        say(evaluation.recovery)
+        say_table(table.rows)
+        say_wrapped(table.note)
+    say()
+    say_wrapped(evaluation.recovery or "")
     if report:
         say(f"Wrote {report}.")
 

@@ -2,11 +2,15 @@
 
 import io
 import json
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from qnnobs.runtime.common.text import printable
+
+_WIDEST = 80  # columns
 
 
 def tolerate_narrow_encodings() -> None:
@@ -18,6 +22,12 @@ def tolerate_narrow_encodings() -> None:
 def say(*lines: str) -> None:
     for line in lines or [""]:
         print(printable(line), flush=True)
+
+
+def say_wrapped(text: str, label: str = "") -> None:
+    """A paragraph that hangs from its label. Empty text prints nothing."""
+    for line in _wrapped(text, label):
+        print(line, flush=True)
 
 
 def say_json(value: object) -> None:
@@ -34,7 +44,22 @@ def say_table(rows: Sequence[Sequence[str]], left: int = 1) -> None:
 
 
 def complain(kind: str, message: str) -> None:
-    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+    """One line, for a program that reads it; or wrapped, for a terminal."""
+    lines = [f"{kind}: {printable(message)}"]
+    if sys.stderr.isatty():
+        lines = _wrapped(message, f"{kind}: ")
+    print(*lines, sep="\n", file=sys.stderr, flush=True)
+
+
+def _wrapped(text: str, label: str) -> list[str]:
+    return textwrap.wrap(
+        printable(text),
+        min(max(shutil.get_terminal_size().columns, 40), _WIDEST),
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 @contextmanager

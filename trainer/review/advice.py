@@ -12,6 +12,7 @@ from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.linear import observability, settling_samples
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model, hidden_states
+from qnnobs.runtime.model.saving import as_key
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.choice.kinds import Learned
 from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
@@ -156,7 +157,7 @@ def about_lasting_errors(
                 f"the estimate stays {residual:.3g} from {name!r}, whose white noise is only "
                 f"{white:.3g}. The logs cannot tell a drifting sensor from a moving rig, and "
                 f"training took it for the sensor's error. If that is smaller, give it under "
-                f"[noise], as in {name} = {white:.2g}; or log a reference"
+                f"[noise], as in {as_key(name)} = {white:.2g}; or log a reference"
             )
 
 

@@ -23,9 +23,10 @@ from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.filters import Estimator
 from qnnobs.trainer.replay.gains import Candidate, Varying
-from qnnobs.trainer.review import advice, deviations, provenance, smoothing, summary
+from qnnobs.trainer.review import advice, deviations, provenance, smoothing
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.metrics import Metrics, metrics_of
+from qnnobs.trainer.review.verdict import about_recovery, verdict_on
 
 _PARTS = 5
 
@@ -86,22 +87,7 @@ class Evaluation:
         """Write one self-contained HTML page. Raises RunError if the disk refuses."""
         from qnnobs.trainer.review.report import page  # matplotlib is slow to import
 
-        write_text(path, page(self._evidence, tables(self), self.as_dict()))
-
-
-def tables(evaluation: Evaluation) -> list[summary.Table]:
-    """The stages, the error bars, the sensors and the parameters, as far as there are any."""
-    policy = evaluation._evidence.policy
-    own_cost = bool(policy.training.get("settings", {}).get("papers_cost", True))
-    stages = summary.stage_table(
-        policy.model, evaluation.stages, own_cost and len(evaluation.stages) > 1
-    )
-    others = [
-        summary.coverage_table(evaluation.coverage, deviations.uncalibrated(policy)),
-        summary.sensor_table(evaluation.sensors),
-        summary.parameter_table(evaluation.parameters),
-    ]
-    return [stages, *(table for table in others if len(table) > 1)]
+        write_text(path, page(self.as_dict(), self._evidence))
 
 
 def evaluate(
@@ -145,7 +131,7 @@ def evaluate(
         basis = f"Not held out: the policy was trained on {', '.join(reused)}."
     else:
         basis = "Held out: none of these logs is one that the policy was trained on."
-    return compare(policy, data, rows, basis, not reused, warnings, rejected)
+    return compare(policy, data, rows, basis, not reused, warnings, rejected, unseen=not reused)
 
 
 def compare(
@@ -156,6 +142,7 @@ def compare(
     held_out: bool,
     warnings: list[str],
     rejected: Mask,
+    unseen: bool = False,
 ) -> Evaluation:
     """Metrics for every stage on `rows`, with the `rejected` readings gone. Issues the warnings."""
     model, trained = policy.model, provenance.read(policy)
@@ -182,7 +169,7 @@ def compare(
     ]
     verdict = "This policy has no training record, so there is nothing to compare with."
     if trained:
-        verdict = summary.verdict_on(policy, trained, metrics[delivered], checked, ratios, spread)
+        verdict = verdict_on(policy, trained, metrics[delivered], checked, ratios, spread)
         warnings = [*warnings, *advice.about_lasting_errors(policy, sensors)]
     for message in warnings:
         warn(message)
@@ -197,13 +184,13 @@ def compare(
         ratios[2],
         metrics,
         trained.parameters if trained else {},
-        summary.about_recovery(model, trained) if trained else None,
+        about_recovery(model, trained) if trained else None,
         warnings,
         decision and {"kind": decision.kind, "why": str(decision), "ratio": decision.ratio},
         spread,
         sensors,
         coverage,
-        Evidence(policy, data, rows, stages, trained.history if trained else {}, rejected),
+        Evidence(policy, data, rows, stages, trained.history if trained else {}, rejected, unseen),
     )
 
 

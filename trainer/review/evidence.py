@@ -15,3 +15,4 @@ class Evidence(NamedTuple):
     stages: dict[str, Estimator]
     history: dict[str, list[float]]
     rejected: Mask  # (N, p), the readings that were left out as false
+    unseen: bool  # training saw nothing of these logs

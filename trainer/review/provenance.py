@@ -31,8 +31,9 @@ _TITLES = {
 }
 
 
-def title(stage: str, model: Model) -> str:
-    return "tuned EKF" if stage == "kalman" and model.equations else _TITLES[stage]
+def titles(model: Model) -> dict[str, str]:
+    """What each stage is called."""
+    return _TITLES | {"kalman": "tuned EKF"} if model.equations else _TITLES
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,8 @@ from qnnobs.trainer.replay.gains import Candidate, Varying
 from qnnobs.trainer.review import deviations
 from qnnobs.trainer.review.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
 from qnnobs.trainer.review.evidence import Evidence
-from qnnobs.trainer.review.provenance import title
-from qnnobs.trainer.review.summary import Table
+from qnnobs.trainer.review.provenance import titles
+from qnnobs.trainer.review.summary import Summary
 
 
 class Panel(NamedTuple):
@@ -40,8 +40,8 @@ _ALARM = "#c0392b"
 _WIDE, _NARROW = 9.0, 4.2  # inches; a phone gets its own drawing, so that the text stays legible
 
 
-def page(evidence: Evidence, tables: list[Table], summary: dict[str, Any]) -> str:
-    """`summary` holds the verdict, basis, rows, recovery and warnings."""
+def page(facts: dict[str, Any], evidence: Evidence) -> str:
+    """`facts` is `Evaluation.as_dict()`."""
     charts = Charts(evidence)
 
     def image(draw: Callable[[float], Figure], width: float) -> str:
@@ -60,8 +60,8 @@ def page(evidence: Evidence, tables: list[Table], summary: dict[str, Any]) -> st
     narrow = {draw.__name__: image(draw, _NARROW) for draw in over_time + small}
     return render(
         _TEMPLATE,
-        evaluation=summary,
-        tables=tables,
+        evaluation=facts,
+        summary=Summary(facts, evidence),
         policy=evidence.policy,
         uncalibrated=deviations.has_any(evidence.policy)
         and deviations.uncalibrated(evidence.policy),
@@ -79,7 +79,7 @@ class Charts:
         *_, delivered = evidence.stages
         colours = {"kalman": BASELINE, delivered: OURS}
         self._stages = [
-            (title(name, self._model), colour, evidence.stages[name])
+            (titles(self._model)[name], colour, evidence.stages[name])
             for name, colour in colours.items()
             if name in evidence.stages and not (name == "kalman" and evidence.policy.variances)
         ]

@@ -1,105 +1,128 @@
-"""An evaluation in words and tables, for the terminal and the report alike."""
+"""An evaluation as the terminal and the report show it: the error first, and then the detail."""
 
-from qnnobs.runtime.model.model import Model
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
-from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.kalman.parameter_estimate import Parameter
-from qnnobs.trainer.replay.gains import Varying
-from qnnobs.trainer.review.metrics import Metrics
-from qnnobs.trainer.review.provenance import Provenance, title
+from qnnobs.trainer.loss.scoring import ratio
+from qnnobs.trainer.review import advice, deviations, provenance
+from qnnobs.trainer.review.evidence import Evidence
 
-_LEVEL = 0.02  # errors within this fraction of each other are called level
-_AGREEING = 1.25  # the widest that a ratio may range over the parts of the logs, and not be said
-
-Table = list[list[str]]  # the first row holds the headings
+_ERRORS = {"state_error": "state error", "forecast_error": "forecast", "output_error": "next"}
 
 
-def verdict_on(
-    policy: Policy,
-    trained: Provenance,
-    ours: Metrics,
-    checked: list[str],
-    ratios: list[float | None],
-    spread: tuple[float, float] | None,
-) -> str:
-    """On the ratio of the errors of the `checked` states, or without any, of the forecasts."""
-    model, ratio = policy.model, ratios[0] if checked else ratios[1]
-    peer = "the tuned EKF" if model.equations else "the tuned Kalman filter"
-    unchecked = "No state was checked, for want of a reference."
-    if policy.variances and isinstance(trained.baselines["kalman"], Varying) and ratio == 1:
-        errors = ", ".join(f"{ours.state_error[name]:.3g} in {name}" for name in checked)
-        return f"The policy is {peer} itself. {f'Its error is {errors}.' if checked else unchecked}"
-    if ratio is None:
-        diverged = None in ours.state_error.values() or not any(ours.output_error.values())
-        cause = "the policy diverged" if diverged else f"{peer} gave no figure"
-        return f"No comparison is possible: {cause} on these rows."
-    standing = "No better" if abs(ratio - 1) <= _LEVEL else "Better" if ratio < 1 else "Worse"
-    times = f"{_figure(ratio)} times its error" + f" in {', '.join(checked)}" * bool(checked)
-    if spread and (
-        spread[1] > _AGREEING * spread[0] or spread[0] + _LEVEL < 1 < spread[1] - _LEVEL
-    ):
-        times += f", and {_figure(spread[0])} to {_figure(spread[1])} on parts of the logs"
-    verdict = f"{standing} than {peer}: {times}."
-    if not checked:
-        verdict = f"{standing} than {peer} at forecasting the outputs: {times}. {unchecked}"
-    if trained.learned or trained.parameters:
-        return verdict
-    return f"Learning did not help, so the policy is the starting gain. {verdict}"
+class Table(NamedTuple):
+    rows: list[list[str]]  # the first holds the headings
+    note: str = ""
 
 
-def _figure(ratio: float) -> str:
-    return f"{ratio:.2f}" if 0.01 <= ratio < 1000 else f"{ratio:.1g}"
+class Step(NamedTuple):
+    advice: str
+    command: str = ""
 
 
-def stage_table(model: Model, stages: dict[str, Metrics], with_cost: bool) -> Table:
-    first = next(iter(stages.values()))
-    headings = [f"{name} error" for name in first.state_error]
-    headings += [f"{name} {kind}" for kind in ("forecast", "next") for name in model.outputs]
-    rows = [["", *headings, *["cost"] * with_cost, "spectral radius", "settles in"]]
-    for name, stage in stages.items():
-        errors = (stage.state_error, stage.forecast_error, stage.output_error)
-        values = [value for kind in errors for value in kind.values()] + [stage.cost] * with_cost
-        cells = map(_cell, values)
-        settling = "never" if stage.settling_time is None else f"{stage.settling_time:.3g} s"
-        rows.append([title(name, model), *cells, f"{stage.spectral_radius:#.4g}", settling])
-    return rows
+class Summary:
+    """`facts` is `Evaluation.as_dict()`."""
 
+    def __init__(self, facts: dict[str, Any], evidence: Evidence) -> None:
+        self._facts, self._evidence, self._model = facts, evidence, evidence.policy.model
+        self._trained = provenance.read(evidence.policy)
+        *_, self._ours = facts["stages"].values()
 
-def parameter_table(parameters: dict[str, Parameter]) -> Table:
-    rows = [["parameter", "guess", "fitted", "give or take"]]
-    for name, (guess, value, uncertainty) in parameters.items():
-        deviation = (
-            "held: the logs cannot determine it" if uncertainty is None else f"{uncertainty:.2g}"
-        )
-        rows.append([name, f"{guess:.5g}", f"{value:.5g}", deviation])
-    return rows
+    def headline(self) -> str:
+        errors = [f"{_cell(size)} in {name}" for name, size in self._ours["state_error"].items()]
+        return f"RMS error: {', '.join(errors)}" if errors else "The state error was not measured"
 
+    def findings(self) -> dict[str, str]:
+        """Sentences, under their labels."""
+        facts = self._facts
+        scored = "The states" if self._ours["state_error"] else "Only the outputs"
+        sure = f"{scored} were scored, on {facts['rows']:,} rows. {facts['basis']}"
+        gain = {"Gain": facts["gain"]["why"]} if facts["gain"] else {}
+        return {"Verdict": facts["verdict"], "How sure": sure, **gain}
 
-def sensor_table(sensors: dict[str, dict[str, float | None]]) -> Table:
-    rows = [[name, *map(_cell, figures.values())] for name, figures in sensors.items()]
-    return [["sensor", "white noise", "from the estimate"], *rows]
+    def next_steps(self, policy_file: str) -> Iterator[Step]:
+        if self._trained and not self._trained.follows:
+            yield Step("Do not use this policy. Check the model, its signs and its units.")
+            return
+        usual = advice.about_unchecked_states(self._model, self._evidence.data)
+        if set(self._facts["warnings"]).difference(usual):
+            yield Step("Read the warnings. Each names its remedy.")
+        name = f'"{policy_file}"' if " " in policy_file else policy_file
+        if not self._ours["state_error"]:
+            command = f"qnnobs evaluate {name} LOG --reference STATE=COLUMN"
+            yield Step("To measure the error, log a true state once:", command)
+        elif not self._evidence.unseen:
+            yield Step("Check it on another run:", f"qnnobs evaluate {name} LOG")
+        yield Step("Export it:", f"qnnobs export {name} --out observer.h")
 
+    def tables(self) -> list[Table]:
+        found = self._states(), self._sensors(), self._parameters(), self._stages()
+        return [table for table in found if table]
 
-def coverage_table(coverage: dict[str, float], uncalibrated: list[str]) -> Table:
-    rows = [["state", "within two deviations", "the deviation is"]]
-    for name, share in coverage.items():
-        rows.append([name, f"{share:.0%}", UNCALIBRATED if name in uncalibrated else "calibrated"])
-    return rows
+    def _states(self) -> Table | None:
+        policy, evidence = self._evidence.policy, self._evidence
+        if not deviations.has_any(policy):
+            return None
+        along = deviations.along(policy, evidence.data.signals, True)[evidence.rows]
+        errors, coverage = self._ours["state_error"], self._facts["coverage"]
+        opinions = deviations.uncalibrated(policy)
+        rows = [["state", "deviation", *["RMS error", "within two deviations"] * bool(errors)]]
+        for name, usual in zip(self._model.states, np.median(along, axis=0), strict=True):
+            share = f"{coverage[name]:.0%}" if name in coverage else "-"
+            deviation = "*" * (name in opinions) + _cell(usual)
+            rows.append([name, deviation, *[_cell(errors.get(name)), share] * bool(errors)])
+        note = f"* With no reference in training, this is {UNCALIBRATED}." * bool(opinions)
+        return Table(rows, note)
+
+    def _sensors(self) -> Table:
+        rows = [["sensor", "white noise", "from the estimate", "next", "forecast"]]
+        for name, figures in self._facts["sensors"].items():
+            ahead = (self._ours[kind][name] for kind in ("output_error", "forecast_error"))
+            rows.append([name, *map(_cell, (*figures.values(), *ahead))])
+        return Table(rows, '"next" is the RMS error one sample ahead, and "forecast" further on.')
+
+    def _parameters(self) -> Table | None:
+        rows = [["parameter", "guess", "fitted", "give or take"]]
+        for name, found in self._facts["parameters"].items():
+            deviation = "held" if found["uncertainty"] is None else f"{found['uncertainty']:.2g}"
+            rows.append([name, f"{found['guess']:.5g}", f"{found['value']:.5g}", deviation])
+        return Table(rows) if len(rows) > 1 else None
+
+    def _stages(self) -> Table | None:
+        """A stage that only repeats another is folded into the note."""
+        stages, titles = self._facts["stages"], provenance.titles(self._model)
+        *others, policy = stages
+        cells = {name: self._stage_cells(stage) for name, stage in stages.items()}
+        first: dict[str, str] = {}
+        for name in (policy, *sorted(others, key=lambda other: other != "kalman")):
+            first[name] = next((kept for kept in first if cells[kept] == cells[name]), name)
+        shown = [name for name in stages if first[name] == name]
+        if len(shown) == 1 and self._evidence.policy.variances:
+            return None
+        rows = [[titles[name], *cells[name].values()] for name in shown]
+        note = [f"Errors are over those of the {titles['kalman']}."] * ("kalman" in stages)
+        note += [
+            f"The {titles[name]} equals the {titles[first[name]]}."
+            for name in stages
+            if name not in shown
+        ]
+        return Table([["observer", *cells[policy]], *rows], " ".join(note))
+
+    def _stage_cells(self, stage: dict[str, Any]) -> dict[str, str]:
+        cells, kalman = {}, self._facts["stages"].get("kalman")
+        for kind, heading in _ERRORS.items():
+            if kalman and kalman[kind]:
+                times = ratio(*(np.array([*of[kind].values()], float) for of in (stage, kalman)))
+                cells[heading] = _cell(times if times != np.inf else None)
+        if self._trained and self._trained.settings.get("papers_cost", True):
+            cells["cost"] = _cell(stage["cost"])
+        seconds = stage["settling_time"]
+        settles = "never" if seconds is None else f"{float(f'{seconds:.3g}'):g} s"
+        return cells | {"radius": f"{stage['spectral_radius']:#.4g}", "settles in": settles}
 
 
 def _cell(value: float | None) -> str:
     return "-" if value is None else f"{value:#.3g}".rstrip(".")
-
-
-def about_recovery(model: Model, trained: Provenance) -> str | None:
-    """Nothing for an observer that did not follow the logs, since it had no way to find."""
-    if not (model.equations and trained.follows and trained.state_range is not None):
-        return None
-    ends = zip(model.states, *trained.state_range, strict=True)
-    ranges = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, low, high in ends)
-    starts = "wrong starts along the training logs"
-    if trained.cold_starts:
-        found, tried, rows = trained.cold_starts
-        starts = f"{found} of {tried} {starts}, within {rows * model.dt:.3g} s"
-    caveat = "That is evidence over this range, and not a proof."
-    return f"It recovered from {starts}, with {ranges}. {caveat}"

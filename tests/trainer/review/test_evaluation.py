@@ -124,7 +124,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
     assert "\x1b" not in page
     headings = re.findall(r"<h\d>(.*)</h\d>", page)
     assert headings == [
-        evaluation.verdict,
+        "The state error was not measured",
         "States",
         "Outputs",
         "Output error autocorrelation",
