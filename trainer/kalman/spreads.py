@@ -18,7 +18,7 @@ def guessed_spreads(model: Model, data: Dataset) -> Array:
     be anywhere in its period, and one that no output feels gets the spread of what drives it.
     """
     y, u, rng = data.signals.y, data.signals.u, np.random.default_rng(0)
-    reach, lags = np.nanstd(y, axis=0), np.array([_memory(column) for column in y.T])
+    reach, lags = np.nanstd(y, axis=0), np.array([correlation_rows(column) for column in y.T])
     wrapped = model.output_periods > 0
     reach[wrapped] = np.minimum(reach, model.output_periods / 4)[wrapped]
     spreads, pairs = np.zeros(model.n), [(model.A, model.C)]
@@ -37,10 +37,12 @@ def guessed_spreads(model: Model, data: Dataset) -> Array:
     return np.where(spreads > 0, spreads, 1.0)
 
 
-def _memory(y: Array) -> int:
+def correlation_rows(y: Array) -> int:
     """The rows over which an output changes by about its spread."""
     rows = np.flatnonzero(np.isfinite(y))
     values, lag = y[rows], 1
+    if len(rows) < 2:
+        return lag
     while 8 * lag < len(rows) and np.mean((values[lag:] - values[:-lag]) ** 2) < values.var():
         lag *= 2
     return round(lag * int(rows[-1] - rows[0]) / (len(rows) - 1))

@@ -88,8 +88,9 @@ def _from_file(
     if missing := np.count_nonzero(np.isnan(values[:, :m])):
         values[:, :m] = hold_inputs(values[:, :m], model.inputs)
         notes.append(f"{missing} missing input value(s) held at the value before")
-    for name, lost in zip(model.outputs, map(count_lost, values[:, m : m + p].T), strict=True):
-        notes += [f"{lost} missing value(s) of {name!r}"] * bool(lost)
+    counts = zip(map(count_lost, values[:, m : m + p].T), model.outputs, strict=True)
+    if lost := [f"{count} of {name!r}" for count, name in counts if count]:
+        notes.append(", ".join(lost).replace(" of ", " missing value(s) of ", 1))
 
     periods = np.r_[model.output_periods, [_period(model, state) for state in referenced]]
     places = [source.places[0] if source.places else 0 for _, source in read]

@@ -1,8 +1,6 @@
 """What is wrong with a set of logs, or worth a warning."""
 
 from collections.abc import Iterator
-from itertools import groupby
-from operator import itemgetter
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -128,15 +126,18 @@ def about_unchecked_states(model: Model, data: Dataset) -> Iterator[str]:
 
 
 def about_readings(what: str, model: Model, data: Dataset, readings: Mask) -> Iterator[str]:
-    """Name the places of `readings` (N, p), for each output and log."""
-    for name, column in zip(model.outputs, readings.T, strict=True):
-        for log, found in groupby(
-            map(data.where, np.flatnonzero(column).tolist()), key=itemgetter(0)
-        ):
-            places = [place for _, place in found]
-            more = f" and {len(places) - _NAMED} more" if len(places) > _NAMED else ""
-            named = ", ".join(places[:_NAMED]) + more
-            yield f"{log}: {what} {len(places)} implausible reading(s) of {name!r}, at {named}"
+    """Name the places of `readings` (N, p), in one sentence for each log."""
+    logs: dict[str, dict[str, list[str]]] = {}
+    for output, row in np.argwhere(readings.T).tolist():
+        log, place = data.where(row)
+        logs.setdefault(log, {}).setdefault(model.outputs[output], []).append(place)
+    for log, outputs in logs.items():
+        most, parts = max(_NAMED // len(outputs), 1), []
+        for name, places in outputs.items():
+            more = f" and {len(places) - most} more" * (len(places) > most)
+            parts.append(f"{len(places)} of {name!r}, at {', '.join(places[:most])}{more}")
+        listed = "; ".join(parts).replace(" of ", " implausible reading(s) of ", 1)
+        yield f"{log}: {what} {listed}"
 
 
 def about_lasting_errors(

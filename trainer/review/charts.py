@@ -12,14 +12,21 @@ from qnnobs.runtime.common.text import printable
 OURS, BASELINE, MEASURED = "#1f6fb2", "#d9822b", "#3a3a3a"
 
 
-def new_axes(rows: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
-    """A column of axes, each `height` inches tall."""
+def new_axes(
+    count: int, width: float, height: float, columns: int = 1
+) -> tuple[Figure, list[Axes]]:
+    """Axes that share their x and are each `height` inches tall, row by row."""
+    rows = -(-count // columns)
     figure = Figure(figsize=(width, rows * height + 0.4), layout="constrained")
-    column = list(figure.subplots(rows, 1, sharex=True, squeeze=False)[:, 0])
-    for axes in column:
+    grid = list(figure.subplots(rows, columns, sharex=True, squeeze=False).flat)
+    for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-    return figure, column
+    for spare in grid[count:]:
+        spare.remove()
+    for lowest in grid[:count][-columns:]:
+        lowest.tick_params(labelbottom=True)
+    return figure, grid[:count]
 
 
 def label(axes: Axes, name: str) -> None:

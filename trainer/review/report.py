@@ -14,6 +14,7 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.templating import render
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
+from qnnobs.trainer.kalman.spreads import correlation_rows
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset, spacing
 from qnnobs.trainer.replay.dynamics import Dynamics
@@ -35,8 +36,8 @@ class Panel(NamedTuple):
 
 
 _TEMPLATE = Path(__file__).parent / "templates" / "report.html.jinja"
-_SHOWN_ROWS, _MAX_PANELS, _LAGS = 300, 8, 30
-_ALARM = "#c0392b"
+_FEWEST_ROWS, _MOST_ROWS, _MAX_PANELS, _LAGS = 300, 2000, 16, 30
+_ALARM, _READING = "#c0392b", "#9aa3ab"
 _WIDE, _NARROW = 9.0, 4.2  # inches; a phone gets its own drawing, so that the text stays legible
 
 
@@ -49,15 +50,15 @@ def page(facts: dict[str, Any], evidence: Evidence) -> str:
             svg = rendered(draw(width), "svg")
         return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
-    over_time = [
+    large = [
         charts.states,
         *[charts.state_errors] * bool(evidence.data.referenced.any()),
         charts.outputs,
+        charts.autocorrelation,
     ]
-    constant = [charts.convergence, charts.poles] * (evidence.policy.gain == "constant")
-    small = [charts.autocorrelation, *constant]
-    wide = {draw.__name__: image(draw, _WIDE) for draw in over_time}
-    narrow = {draw.__name__: image(draw, _NARROW) for draw in over_time + small}
+    small = [charts.convergence, charts.poles] * (evidence.policy.gain == "constant")
+    wide = {draw.__name__: image(draw, _WIDE) for draw in large}
+    narrow = {draw.__name__: image(draw, _NARROW) for draw in large + small}
     return render(
         _TEMPLATE,
         evaluation=facts,
@@ -66,6 +67,7 @@ def page(facts: dict[str, Any], evidence: Evidence) -> str:
         uncalibrated=deviations.has_any(evidence.policy)
         and deviations.uncalibrated(evidence.policy),
         opinion=UNCALIBRATED,
+        most_panels=_MAX_PANELS,
         wide=wide,
         narrow=narrow,
     )
@@ -88,10 +90,7 @@ class Charts:
         ]
         first = int(self._data.scored.argmax())
         end = self._data.signals.bounds[np.searchsorted(self._data.signals.bounds, first, "right")]
-        rows = max(
-            _SHOWN_ROWS, 30 * spacing(np.asarray(np.isfinite(self._data.signals.y).any(axis=1)))
-        )
-        self._shown = np.arange(first, min(first + rows, end))
+        self._shown = np.arange(first, min(first + _rows_to_show(self._data.signals.y), end))
         signals, policy = self._data.signals, evidence.policy
         self._bars = None
         if deviations.has_any(policy):
@@ -145,19 +144,22 @@ class Charts:
         return self._over_time(panels, width)
 
     def autocorrelation(self, width: float) -> Figure:
-        rows, names = self._evidence.rows, self._model.outputs[:_MAX_PANELS]
-        figure, column = new_axes(len(names), width, max(1.6, 2.8 / len(names)))
-        lags = np.arange(1, min(_LAGS, len(rows) - 1) + 1)
-        for i, (axes, name) in enumerate(zip(column, names, strict=True)):
-            band = 1.96 / np.sqrt(rows.sum())
+        """By readings and not by rows, which for a slow sensor would be mostly empty."""
+        names, y = self._model.outputs, self._data.signals.y
+        columns = 1 if width < _WIDE else 2 if len(names) <= 4 else 4
+        figure, grid = new_axes(len(names), width, 1.8, min(columns, len(names)))
+        lags = np.arange(1, _LAGS + 1)
+        for i, (axes, name) in enumerate(zip(grid, names, strict=True)):
+            read = np.isfinite(y[:, i])
+            counted = self._evidence.rows[read]
+            band = 1.96 / np.sqrt(max(counted.sum(), 1))
             axes.axhspan(-band, band, color=MEASURED, alpha=0.12, linewidth=0)
             for stage, colour, trace in self._traces:
-                e = trace.e[:, i] * rows
-                axes.plot(
-                    lags, [e[k:] @ e[:-k] / (e @ e) for k in lags], ".-", color=colour, label=stage
-                )
+                e = trace.e[read, i] * counted
+                shares = [e[k:] @ e[:-k] / (e @ e) for k in lags]
+                axes.plot(lags, shares, ".-", color=colour, label=stage, linewidth=1.1)
             label(axes, name)
-        column[-1].set_xlabel("lag, samples")
+        figure.supxlabel("lag, readings", fontsize=10)
         return _with_legend(figure)
 
     def convergence(self, width: float) -> Figure:
@@ -221,9 +223,10 @@ class Charts:
                 axes.plot(time, 0 * time + 0.03, marker, color=colour, transform=foot, label=name)
 
     def _over_time(self, panels: Sequence[Panel], width: float) -> Figure:
-        figure, column = new_axes(min(len(panels), _MAX_PANELS), width, 1.9)
+        columns = 2 if len(panels) > 4 and width >= _WIDE else 1
+        figure, grid = new_axes(min(len(panels), _MAX_PANELS), width, 1.8, columns)
         time = self._shown * self._model.dt
-        for axes, (name, measured, curves, band, output) in zip(column, panels, strict=False):
+        for axes, (name, measured, curves, band, output) in zip(grid, panels, strict=False):
             if band is not None:
                 axes.fill_between(
                     time, *band, color=OURS, alpha=0.15, linewidth=0, label="two deviations"
@@ -238,12 +241,19 @@ class Charts:
                     linewidth=1.1,
                 )
             if measured is not None:
-                axes.plot(
-                    time, measured, ".", color="#9aa3ab", label="measured", markersize=6, zorder=1
-                )
+                size = 6 if np.isfinite(measured).sum() <= _FEWEST_ROWS else 2.5
+                axes.plot(time, measured, ".", color=_READING, label="measured", ms=size, zorder=1)
+            axes.set_rasterization_zorder(1.5)  # as vectors, the dots and band would take megabytes
             label(axes, name)
-        column[-1].set_xlabel("time, s")
+        figure.supxlabel("time, s", fontsize=10)
         return _with_legend(figure)
+
+
+def _rows_to_show(y: Array) -> int:
+    """Enough for several of the outputs' swings, and for 30 readings of a slow sensor."""
+    swings = 12 * min(map(correlation_rows, y.T))
+    readings = 30 * spacing(np.asarray(np.isfinite(y).any(axis=1)))
+    return max(_FEWEST_ROWS, min(swings, _MOST_ROWS), readings)
 
 
 def _overdue(present: Mask) -> Mask:
@@ -268,7 +278,7 @@ def _with_legend(figure: Figure) -> Figure:
         entries.values(),
         entries.keys(),
         loc="outside upper center",
-        ncols=3,
+        ncols=3 if figure.get_figwidth() < _WIDE else 7,
         frameon=False,
         fontsize=9,
         columnspacing=1,

@@ -49,7 +49,7 @@ class Summary:
             return
         usual = advice.about_unchecked_states(self._model, self._evidence.data)
         if set(self._facts["warnings"]).difference(usual):
-            yield Step("Read the warnings. Each names its remedy.")
+            yield Step("Read the warnings.")
         name = f'"{policy_file}"' if " " in policy_file else policy_file
         if not self._ours["state_error"]:
             command = f"qnnobs evaluate {name} LOG --reference STATE=COLUMN"
@@ -82,7 +82,7 @@ class Summary:
         for name, figures in self._facts["sensors"].items():
             ahead = (self._ours[kind][name] for kind in ("output_error", "forecast_error"))
             rows.append([name, *map(_cell, (*figures.values(), *ahead))])
-        return Table(rows, '"next" is the RMS error one sample ahead, and "forecast" further on.')
+        return Table(rows, 'All are RMS. "next" is one sample ahead, and "forecast" further on.')
 
     def _parameters(self) -> Table | None:
         rows = [["parameter", "guess", "fitted", "give or take"]]
@@ -104,11 +104,9 @@ class Summary:
             return None
         rows = [[titles[name], *cells[name].values()] for name in shown]
         note = [f"Errors are over those of the {titles['kalman']}."] * ("kalman" in stages)
-        note += [
-            f"The {titles[name]} equals the {titles[first[name]]}."
-            for name in stages
-            if name not in shown
-        ]
+        for kept in shown:
+            if same := [titles[name] for name in stages if first[name] == kept != name]:
+                note.append(f"The {titles[kept]} is also the {' and the '.join(same)}.")
         return Table([["observer", *cells[policy]], *rows], " ".join(note))
 
     def _stage_cells(self, stage: dict[str, Any]) -> dict[str, str]:

@@ -117,7 +117,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
         for key, value in found.items()
         if key in ("src", "srcset", "href")
     ]
-    assert len(sources) == 7
+    assert len(sources) == 8
     assert all(source.startswith("data:image/svg") for source in sources)
     assert "script" not in dict(tags)
     assert "&lt;script&gt;" in page

@@ -29,17 +29,19 @@ def about_lags(given: Model, member: Varying, data: Dataset) -> Iterator[str]:
     """Name the outputs that fit a reference or the inputs much better when moved earlier."""
     data, names = shortened(data, _ROWS), enumerate(given.outputs)
     suspects = [i for i, name in names if name not in given.delays and not rows_held(data, i)]
-    for i in [*suspects] if data.referenced.any() else []:
-        if rows := _lag(_against_references(member, data, i), data)[1]:
-            suspects.remove(i)
-            yield _advice(given, [i], rows, "the references")
+    checked = suspects if data.referenced.any() else []
+    lags = {i: _lag(_against_references(member, data, i), data)[1] for i in checked}
+    if late := {i: rows for i, rows in lags.items() if rows}:
+        suspects = [i for i in suspects if i not in late]
+        yield _advice(given, late, "the references")
     # Without inputs, outputs can be late only against each other.
     groups = [[i] for i in suspects] + [suspects] * (len(suspects) > 1)
     groups = [group for group in groups if given.m or len(group) < given.p]
     found = [(*_lag(partial(_innovations, member, data.signals, g), data), g) for g in groups]
     _, rows, group = max(found, default=(0, 0, []))  # one late output upsets the others too
     if rows:
-        yield _advice(given, group, rows, "the inputs" if given.m else "the other outputs")
+        against = "the inputs" if given.m else "the other outputs"
+        yield _advice(given, dict.fromkeys(group, rows), against)
 
 
 def check_delays(given: Model, member: Varying, data: Dataset) -> None:
@@ -123,10 +125,12 @@ def _against_references(member: Varying, data: Dataset, output: int) -> Errors:
     return errors
 
 
-def _advice(model: Model, outputs: Sequence[int], rows: int, against: str) -> str:
-    names, seconds = [model.outputs[i] for i in outputs], f"{rows * model.dt:.3g}"
-    opening = f"{', '.join(map(repr, names))} seems to come {seconds} s late, against {against}"
-    lines = " and ".join(f"{as_key(name)} = {seconds}" for name in names)
+def _advice(model: Model, rows: dict[int, int], against: str) -> str:
+    """For outputs that are so many `rows` late."""
+    late = {model.outputs[i]: f"{count * model.dt:.3g}" for i, count in rows.items()}
+    names, seconds = ", ".join(map(repr, late)), ", ".join(dict.fromkeys(late.values()))
+    opening = f"{names} seem{'s' * (len(late) == 1)} to come {seconds} s late, against {against}"
+    lines = " and ".join(f"{as_key(name)} = {delay}" for name, delay in late.items())
     fit = ". To have it fitted, give a parameter's name in place of the number"
     lines += fit if model.equations else ""
     return f"{opening}. Add [delays] to the plant file, and under it {lines}"
