@@ -5,6 +5,7 @@ this is about as quick as compiled code, and a new model needs no compiling.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,16 +18,18 @@ from qnnobs.runtime.common.jit import compiled
 from qnnobs.runtime.formulas.program import LARGEST, Lookup, Operand, Variable
 from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Memory, Routines, operands
 
-Code = NDArray[np.int64]  # rows of [operation, target, a, b]
+Code = NDArray[np.int64]  # rows of [operation, target, a, b, c]
 _NAMES = (
     *("mul", "add", "sub", "copy", "store", "div", "neg", "below", "and", "but_not", "skip"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh", "exp", "log", "sqrt", "pow"),
     *("abs", "sign", "min", "max", "nearest", "finite", "increment", "search", "entry"),
+    *("add_product", "sub_product"),
 )
 MUL, ADD, SUB, COPY, STORE, DIV, NEG, BELOW, AND, BUT_NOT, SKIP = range(11)
 SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, TANH, EXP, LOG, SQRT, POW = range(11, 23)
 ABS, SIGN, MIN, MAX, NEAREST, FINITE, INCREMENT = range(23, 30)
 SEARCH, ENTRY = range(30, 32)  # b more rows follow, whose targets are the items' registers
+ADD_PRODUCT, SUB_PRODUCT = range(32, 34)  # c + a b and c - a b, rounded as two steps are
 
 
 class Assembler:
@@ -38,7 +41,8 @@ class Assembler:
         self._size, self._free = self._everywhere + 1, list[int]()
 
     def code(self, name: str) -> Code:
-        return np.array([*self._routine(name, self._everywhere)], np.int64).reshape(-1, 4)
+        rows = [(*row, 0)[:5] for row in self._routine(name, self._everywhere)]
+        return np.array(rows, np.int64).reshape(-1, 5)
 
     def registers(self, lanes: int) -> Array:
         """Enough for all the code made so far."""
@@ -47,9 +51,7 @@ class Assembler:
         return registers
 
     def _routine(self, name: str, mask: int) -> Iterator[tuple[int, ...]]:
-        uses: dict[Operand, int] = {}
-        for operand in operands(self._routines[name]):
-            uses[operand] = uses.get(operand, 0) + 1
+        uses = Counter(operands(self._routines[name]))
         return self._block(self._routines[name], mask, uses, {})
 
     def _block(
@@ -65,11 +67,11 @@ class Assembler:
                 self._free.append(held[operand])
             return held[operand]
 
-        for statement in block:
+        for statement in _with_products_merged(block, uses):
             if isinstance(statement, Assign):
                 target, operation, given = statement
                 register = self._new()  # before the operands are freed, so that none overlaps it
-                a, b = [*map(read, given), 0][:2]
+                a, b, c = [*map(read, given), 0, 0][:3]
                 if isinstance(operation, Lookup):
                     held[target] = register
                     yield _NAMES.index(operation.kind), register, a, len(operation.items)
@@ -77,7 +79,7 @@ class Assembler:
                     continue
                 if target.array == "t":
                     held[target] = register
-                    yield _NAMES.index(operation), register, a, b
+                    yield _NAMES.index(operation), register, a, b, c
                     continue
                 if operation != "copy":
                     yield _NAMES.index(operation), register, a, b
@@ -103,6 +105,24 @@ class Assembler:
             self._free.append(self._size)
             self._size += 1
         return self._free.pop()
+
+
+def _with_products_merged(block: Block, uses: dict[Operand, int]) -> Block:
+    """A product that only one sum reads becomes part of that sum, which saves an instruction."""
+    products: dict[Operand, Assign] = {}
+    merged: Block = []
+    for line in block:
+        if isinstance(line, Assign) and line.operation == "mul" and uses[line.target] == 2:
+            products[line.target] = line
+        elif isinstance(line, Assign) and line.operation in ("add", "sub"):
+            c, last = line.operands
+            c, last = (last, c) if line.operation == "add" and c in products else (c, last)
+            if last in products:
+                factors = products.pop(last).operands
+                line = Assign(line.target, f"{line.operation}_product", (*factors, c))
+                uses[last] = 0
+        merged.append(line)
+    return [line for line in merged if not isinstance(line, Assign) or uses[line.target]]
 
 
 _inlined: Any = numba.njit(forceinline=True, error_model="numpy")
@@ -160,6 +180,10 @@ def execute(code: Code, r: Array) -> None:
         if operation == MUL:
             for i in range(lanes):
                 r[t, i] = r[a, i] * r[b, i]
+        elif operation in (ADD_PRODUCT, SUB_PRODUCT):
+            c, sign = np.uint64(code[at - 1, 4]), 1.0 if operation == ADD_PRODUCT else -1.0
+            for i in range(lanes):
+                r[t, i] = r[c, i] + sign * (r[a, i] * r[b, i])
         elif operation == ADD:
             for i in range(lanes):
                 r[t, i] = r[a, i] + r[b, i]

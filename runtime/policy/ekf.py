@@ -125,8 +125,9 @@ class Filter:
         if variances.lost is not None:
             with w.unless_below(w.load("surprise")[0], variances.lost):
                 # By steps, since a reset to the initial P could throw away a right estimate.
-                D = zip(w.load("D", model.n), variances.initial, strict=True)
-                w.store("D", [w.call("min", _FADING * d, w.call("max", d, most)) for d, most in D])
+                for j, most in enumerate(variances.initial):
+                    with w.below(d := w.load("D", 1, j)[0], most):
+                        w.store("D", w.call("min", _FADING * d, most), j)
                 w.store("streak", np.full(model.p, _BELIEVED))
                 w.store("surprise", variances.lost / 2)
 

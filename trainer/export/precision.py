@@ -156,12 +156,14 @@ def runs_one_way(policy: Policy, inputs: Array) -> Mask:
     if policy.prior is None:
         return np.zeros(model.n, bool)
     (mean, covariance, _), u = policy.prior, inputs.mean(axis=0)
-    moves = model.A - np.eye(model.n)
-    if model.equations:
-        drift = model.equations.advance(mean, u) - mean
+    if model.equations:  # over many states, since a robot at its mean heading does run one way
+        x = np.random.default_rng(0).multivariate_normal(mean, covariance, 256, "ignore")
+        steps = np.nan_to_num(model.equations.advance(x, u) - x)
+        drift, spread = steps.mean(axis=0), steps.std(axis=0)
     else:
+        moves = model.A - np.eye(model.n)
         drift = moves @ (mean - model.x0) + model.B @ (u - model.u0)
-    spread = np.sqrt(np.abs(np.diag(moves @ covariance @ moves.T)))
+        spread = np.sqrt(np.abs(np.diag(moves @ covariance @ moves.T)))
     return np.asarray(np.abs(drift) > spread / 2 + np.abs(model.B) @ (inputs[1] - u))
 
 
