@@ -1,4 +1,4 @@
-"""python -m benchmarks [runtime] [chips] [training] [identify] [startup] [logs] [loop]"""
+"""python -m benchmarks [runtime] [chips] [jobs] [training] [identify] [startup] [logs] [loop]"""
 
 import importlib
 import os
@@ -10,7 +10,8 @@ warnings.simplefilter("ignore")
 print(
     f"{platform.platform(terse=True)}, {os.cpu_count()} cores, Python {platform.python_version()}"
 )
-for name in sys.argv[1:] or ("runtime", "chips", "training", "identify", "startup", "logs", "loop"):
+PARTS = ("runtime", "chips", "jobs", "training", "identify", "startup", "logs", "loop")
+for name in sys.argv[1:] or PARTS:
     module = importlib.import_module(f"benchmarks.{name}")
     print(f"\n{module.__doc__}")
     module.main()
