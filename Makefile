@@ -7,7 +7,7 @@ demo: .venv/has-test
 	$(BIN)/qnnobs demo --out demo
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -5,11 +5,16 @@ from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import qnnobs
 from qnnobs.cli import main
 from qnnobs.runtime.observer import varying_gain
 from tests.support import PAPER_K, PLANT, pendulum
+
+# Two workers fill two cores, and BLAS threads that spin would only take time from the other.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

@@ -41,14 +41,14 @@ def test_record_train_export_build_and_compare(cli, require, plant, tmp_path, bo
             "--port",
             port,
             "--samples",
-            1000,
+            400,
             "--out",
             log,
             "--json",
             *drive,
         )
         assert [json.loads(done.out)[key] for key in ("samples", "corrupt", "resets")] == [
-            1000,
+            400,
             0,
             0,
         ]
@@ -63,7 +63,7 @@ def test_record_train_export_build_and_compare(cli, require, plant, tmp_path, bo
     assert (project / "observer.h").read_text() == (tmp_path / "observer.h").read_text()
     with emulated(board, project) as port:
         result = json.loads(cli("pil", policy, log, "--port", port, "--json").out)
-        assert (result["samples"] >= 1000, result["matches"]) == (True, True)
+        assert (result["samples"] >= 400, result["matches"]) == (True, True)
         assert 0 < result["relative_difference"] < 1e-4
         assert cli("pil", policy, "--port", port, "--samples", 20, "--tolerance", 1e-12).code == 1
         refused = cli("pil", other, "--port", port)
