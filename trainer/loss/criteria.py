@@ -15,6 +15,7 @@ _FREEDOM = 5.0  # of Student's t
 _WIDTH = 0.75  # its squared scale, over the variance of the normal errors that it fits best
 _FORECASTS, _STRETCHES = 100_000, 8  # steps in all, and parts of the logs
 _GOLDEN = (5**0.5 - 1) / 2
+_STEEPEST = 5.0  # of log S along an axis. Along a log variance, a smooth filter has at most one
 _BLOCKS = 12  # neighbouring errors are alike, so only long blocks of them count as independent
 
 
@@ -69,6 +70,9 @@ class Likelihood:
         """By Fisher's scoring."""
         e, log_S = replays.e[:, self._readings[0]], np.log(replays.S[:, self._readings[0]])
         by_e, by_S = (_differences(values, step) for values in (e, log_S))
+        # Near a singularity, such as an empty tank, a few rows would swamp all the others.
+        smooth = np.abs(by_S).max(axis=0, initial=0) < _STEEPEST
+        by_e, by_S = by_e * smooth, by_S * smooth
         weights = (_FREEDOM + 1) / (_FREEDOM * _WIDTH * np.exp(log_S[0]) + e[0] ** 2)
         pulls = -by_e * weights * e[0] - by_S * (1 - weights * e[0] ** 2) / 2
         curvature = by_e * weights @ by_e.T + _FREEDOM / (_FREEDOM + 3) / 2 * by_S @ by_S.T

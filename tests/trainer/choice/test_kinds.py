@@ -164,6 +164,14 @@ def test_a_hidden_state_that_rests_on_vague_parameters_is_named():
     assert not [w for w in said if "'lower' out" in str(w.message)]
 
 
+def test_a_tank_that_runs_empty_does_not_stall_the_fit():
+    rig = nonlinear_rigs.nonlinear_rig(46)
+    found = train(rig.model, Log(rig.train.u, rig.train.y)).evaluation.parameters
+    assert rig.train.x[:, 0].min() < 0.002
+    for name, truth in rig.physics.parameters.items():
+        assert found[name].value == pytest.approx(truth, rel=0.02)
+
+
 def test_a_constant_gain_that_settles_slowly_is_said_to():
     physics, run, _ = rigs.mobile_rig(203)
     with pytest.warns(QnnobsWarning, match="to forget a wrong start.*--gain varying"):
