@@ -5,7 +5,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.kalman.cold_starts import AS_SAFE, ColdStarts
 from qnnobs.trainer.kalman.search import Search
-from qnnobs.trainer.kalman.tuning import OUTLIER, Tuning
+from qnnobs.trainer.kalman.tuning import NO_OUTLIER, OUTLIER, Tuning
 from qnnobs.trainer.loss.criteria import Likelihood, References, replayed
 
 _MINOR_SHARE = 0.02  # of the likelihood, which keeps the states without a reference sensible
@@ -25,19 +25,18 @@ def with_least_error(tuning: Tuning) -> Tuning:
     them, and like sensors are told apart only if that gains much. Nor does a filter win that is
     less sure than the others to find its way.
     """
-    tuning = tuning.freeing(tuning.space.part("states", "outlier", "parameters"))
-    search, outlier = on_references(tuning), tuning.space.part("outlier")
-    starts = []
+    outlier = tuning.space.part("outlier")
+    # Where errors were found to last, weighing some of them less would bias their mean.
+    shrinks = tuning.z[outlier] < NO_OUTLIER - 1
+    sizes = (OUTLIER, OUTLIER + 2.5) if shrinks else (NO_OUTLIER,)
+    tuning = tuning.freeing(tuning.space.part("states", "parameters") | (outlier & shrinks))
+    search, starts = on_references(tuning), []
     for z in (search.best(tuning.balanced(tuning.ladder())), tuning.z):
         z = tuning.at(z).calibrated().z
-        starts.append(
-            tuning.at(
-                search.best(np.array([np.where(outlier, OUTLIER + more, z) for more in (0, 2.5)]))
-            )
-        )
+        starts.append(tuning.at(search.best(np.array([np.where(outlier, s, z) for s in sizes]))))
     descended = [_descended(start) for start in starts]
     candidates, handicaps = starts + descended, [0, 0, _DESCENT, _DESCENT]
-    if len(set(tuning.space.alike)) < tuning.model.p:
+    if shrinks and len(set(tuning.space.alike)) < tuning.model.p:
         candidates.append(
             _descended(_told_apart(candidates[_errors(candidates).mean(axis=1).argmin()]))
         )
