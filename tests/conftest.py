@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -15,6 +16,7 @@ from tests.support import PAPER_K, PLANT, pendulum
 # Two workers fill two cores, and BLAS threads that spin would only take time from the other.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)
+gc.set_threshold(100_000, 20, 100)  # at its usual pace, it takes a fifth of numba's compiling
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

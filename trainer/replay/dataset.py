@@ -29,7 +29,7 @@ class Dataset:
     initial_covariance: Array  # (n, n), the covariance of the error of a first estimate
     memory: int = 0  # the rows for which a filter's errors last, where that is known
 
-    @property
+    @cached_property
     def warm_up(self) -> Rows:
         """(runs,), the rows to leave out at the start of each."""
         readings = 10 * spacing(np.asarray(np.isfinite(self.signals.y).any(axis=1)))

@@ -113,7 +113,8 @@ class Summary:
         cells, kalman = {}, self._facts["stages"].get("kalman")
         for kind, heading in _ERRORS.items():
             if kalman and kalman[kind]:
-                times = ratio(*(np.array([*of[kind].values()], float) for of in (stage, kalman)))
+                ours, theirs = (np.array([*of[kind].values()], float) for of in (stage, kalman))
+                times = ratio(ours, theirs)
                 cells[heading] = _cell(times if times != np.inf else None)
         if self._trained and self._trained.settings.get("papers_cost", True):
             cells["cost"] = _cell(stage["cost"])

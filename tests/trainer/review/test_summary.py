@@ -43,13 +43,9 @@ def test_eight_outputs_fit_80_columns_with_the_error_first(cli, folder):
     assert 'qnnobs evaluate "my policy.json" LOG\n' in done.out
     assert done.err.count("missing value") == 1
 
-    *_, ours = json.loads(cli("evaluate", "my policy.json", "log.csv", "--json").out)[
-        "stages"
-    ].values()
-    shown = cli("evaluate", "my policy.json", "log.csv").out
-    assert shown.startswith(
-        f"RMS error: {ours['state_error']['temperature']:#.3g} in temperature\n"
-    )
+    again = ("evaluate", "my policy.json", "log.csv")
+    error = json.loads(cli(*again, "--json").out)["stages"]["refined"]["state_error"]["temperature"]
+    assert cli(*again).out.startswith(f"RMS error: {error:#.3g} in temperature\n")
 
 
 def test_stages_that_repeat_are_folded_and_an_unchecked_error_is_not_claimed(cli, folder):
@@ -58,9 +54,8 @@ def test_stages_that_repeat_are_folded_and_an_unchecked_error_is_not_claimed(cli
     out = cli("train", "log.csv", "--model", "p.toml", "--out", "p.json").out
     assert out.startswith("The state error was not measured\n")
     assert "--reference STATE=COLUMN" in out and "Read the warnings" not in out
-    assert re.search(r"(?m)^tuned Kalman +1.00 +1.00 ", out)
-    assert not re.search(r"(?m)^starting gain ", out)
-    assert "The tuned Kalman is also the starting gain" in " ".join(out.split())
+    assert re.findall(r"(?m)^(\w+ \w+) +([\d.]+) .* s$", out)[1:] == [("refined policy", "1.00")]
+    assert "policy is also the starting gain and the tuned Kalman" in " ".join(out.split())
 
 
 def test_a_robot_has_one_stage_and_exports_with_no_warning(cli, folder):
