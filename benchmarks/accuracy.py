@@ -1,11 +1,12 @@
-"""python -m benchmarks.accuracy [swings] [exact] [random] [nonlinear] [unstable] [mobile]
+"""python -m benchmarks.accuracy [swings] [exact] [random] [stages] [nonlinear] [unstable] [mobile]
 
-The simulated figures of docs/accuracy.md. Together they take about half an hour.
+The simulated figures of docs/accuracy.md. Together they take about a quarter of an hour.
 """
 
 import sys
 import warnings
 from multiprocessing import Pool
+from unittest import mock
 
 import numpy as np
 
@@ -13,6 +14,10 @@ import qnnobs
 from benchmarks import mobile_rigs, nonlinear_rigs, rigs
 from benchmarks.rigs import geometric_mean
 from benchmarks.swings import cost_ratio
+from qnnobs.trainer.choice import learner
+from qnnobs.trainer.loss import objectives
+from qnnobs.trainer.loss.scales import scales_of
+from qnnobs.trainer.loss.terms import useful_horizon
 
 
 def spread(ratios, *bars):
@@ -70,6 +75,34 @@ def random(pool):
     print(f"  and after policy iteration: {spread(qnn, 1)}")
 
 
+def with_stages_changed(seed):
+    """The state error over the default's: with no policy iteration, and fitted to forecasts."""
+    rig = rigs.random_rig(seed)
+    model, truth = rig.model, dict(zip(rig.model.states, rig.test.x.T, strict=True))
+
+    def error():
+        policy = qnnobs.train(model, qnnobs.Log(rig.train.u, rig.train.y)).policy
+        stages = qnnobs.evaluate(policy, qnnobs.Log(rig.test.u, rig.test.y, truth)).stages
+        return geometric_mean([*stages["refined"].state_error.values()])
+
+    def on_forecasts(data, *_):
+        return objectives.against_logs(data, scales_of(model, data), useful_horizon(model))
+
+    with mock.patch.object(learner, "_ROUNDS_BEFORE_REFINING", 0):
+        without_iteration = error()
+    with mock.patch.object(objectives, "against_smoother", on_forecasts):
+        forecasting = error()
+    return np.array([without_iteration, forecasting]) / error()
+
+
+def stages(pool):
+    print("The first 80 of those rigs: state error over the default's")
+    without_iteration, forecasting = np.transpose(pool.map(with_stages_changed, range(80), 1))
+    better = np.sum(without_iteration < 1 / 1.02)
+    print(f"  with no policy iteration: {spread(without_iteration, 1.02)}, {better} under 0.98")
+    print(f"  with forecasts in place of the smoother: {spread(forecasting, 1.02, 2)}")
+
+
 def warned(result):
     return any("no reference" not in text for text in result.evaluation.warnings)
 
@@ -92,7 +125,9 @@ def within_three(misses):
 
 def nonlinear(pool):
     print("60 nonlinear rigs: state error over an EKF's")
-    ratios, warnings, gains, misses = zip(*pool.map(against_ekfs, range(60), 1), strict=True)
+    ratios, warnings, gains, misses = zip(
+        *pool.map(against_ekfs, range(2000, 2060), 1), strict=True
+    )
     all_knowing, tuned = np.array(ratios, float).T
     print(f"  {np.sum(np.isfinite(all_knowing + tuned))} finite, {gains.count('varying')} varying")
     for kind, part in by_kind(nonlinear_rigs.KINDS):
@@ -128,7 +163,8 @@ def mobile(pool):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (swings, exact, random, nonlinear, unstable, mobile)}
+    every = (swings, exact, random, stages, nonlinear, unstable, mobile)
+    parts = {part.__name__: part for part in every}
     with Pool(initializer=warnings.simplefilter, initargs=["ignore"]) as workers:
         for name in sys.argv[1:] or parts:
             parts[name](workers)
