@@ -52,14 +52,15 @@ class ColdStarts:
         (surprise,) = varying.run_one(member.with_variances(lost=_LOST[0]), s, "surprise")
         usual = np.median(variances[data.scored], axis=0)
         along = now[np.minimum(self._rows[:, None] + np.arange(length // 4, length), len(now) - 1)]
-        # A state that is never revealed cannot come back.
-        near = _FOUND * tuning.spreads + 3 * np.sqrt(usual)
         least = min(_ABOVE_TRAINING * _largest(surprise[:, 0], data), _LOST[0])
         found = []
         for lost in sorted({max(size, least) for size in _LOST}, reverse=True):
-            x = varying.restarted_at(
+            x, own = varying.restarted_at(
                 member.with_variances(lost=lost), s, self._rows, self._x, length
             )
+            # A state that is revealed slowly or never, and is known to be, has not been lost.
+            unsure = np.maximum(usual, own[:, -length // 4 :].min(axis=1))
+            near = _FOUND * tuning.spreads + 3 * np.sqrt(unsure)
             apart = x[:, length // 4 :] - along
             squares, periods = shortest(apart, data.state_periods) ** 2, data.state_periods
             failures = np.any(~(squares[:, -length // 4 :].mean(axis=1) <= near**2), axis=1).sum()

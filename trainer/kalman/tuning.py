@@ -93,13 +93,17 @@ class Tuning:
         """
         space, readings = self.space, _readings(self.data)
         points = np.where(space.part("outlier"), NO_OUTLIER, points)
+        # From far below a sensor's roughness, two rounds could not raise its variance enough.
+        outputs = space.part("outputs")
+        points[:, outputs] = np.maximum(points[:, outputs], 2 * np.log(self.scales.noise))
+        points = space.bounded(points)
         sharing = (space.alike[:, None] == space.alike).astype(np.float64)
         for _ in range(2):
             _, _, e, S = space.replayed(points, self.data)
             squares = np.sum(e**2 / S, axis=1, where=readings) @ sharing
             ratios = np.nan_to_num(np.log(squares / (readings.sum(axis=0) @ sharing)), neginf=0)
-            ratios[:, (space.lower == space.upper)[space.part("outputs")]] = 0
-            points[:, space.part("outputs")] += ratios
+            ratios[:, (space.lower == space.upper)[outputs]] = 0
+            points[:, outputs] += ratios
             points[:, space.part("states", "inputs")] += ratios.mean(axis=1, keepdims=True)
             points = space.bounded(points)
         return points
@@ -197,8 +201,10 @@ def _alike(model: Model, data: Dataset, scales: Scales) -> Rows:
     if not (model.equations and is_nonlinear(model)):
         return np.arange(model.p)
     sizes = np.log([np.nanstd(data.signals.y, axis=0), scales.noise])
-    similar = (np.abs(sizes[:, :, None] - sizes[:, None]) < np.log(4)).all(axis=0)
-    able = model.equations.curved_outputs() & [name not in model.noise for name in model.outputs]
+    curved = model.equations.curved_outputs()  # whose sizes vary with where the rig has been
+    within = np.log(np.where(curved & curved[:, None], 4, 2))
+    similar = (np.abs(sizes[:, :, None] - sizes[:, None]) < within).all(axis=0)
+    able = np.array([name not in model.noise for name in model.outputs])
     first = (similar & able & able[:, None] | np.eye(model.p, dtype=bool)).argmax(axis=1)
     return np.where(first[first] == first, first, np.arange(model.p))
 

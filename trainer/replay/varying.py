@@ -53,10 +53,12 @@ def unit_uppers(entries: Array, n: int) -> Array:
     return U
 
 
-def restarted_at(member: Varying, signals: Signals, starts: Rows, x: Array, length: int) -> Array:
-    """x[k|k] (S, length, n) of one filter, begun afresh from x (S, n) on each row of `starts`."""
+def restarted_at(
+    member: Varying, signals: Signals, starts: Rows, x: Array, length: int
+) -> list[Array]:
+    """x[k|k] (S, length, n) and its variances, begun afresh from x (S, n) on each of `starts`."""
     rows = np.hstack([signals.u, signals.y])
-    return _machine(member.model).filter([member], rows, starts, length, x, ["now"])[0]
+    return _machine(member.model).filter([member], rows, starts, length, x, ["now", "variances"])
 
 
 def forecast(member: Varying, u: Array, starts: Rows, x: Array, length: int) -> Array:
