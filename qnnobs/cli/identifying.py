@@ -7,7 +7,7 @@ from typer import Option
 
 from qnnobs.cli.learning import Report
 from qnnobs.cli.options import AsJson, LogFiles, Resample, TimeUnit
-from qnnobs.cli.terminal import progress_bar, say, say_json, say_table
+from qnnobs.cli.terminal import progress_bar, say, say_json, say_table, say_wrapped
 from qnnobs.runtime.common.errors import InputError
 
 
@@ -59,12 +59,15 @@ def identify(
         say_json(found.as_dict())
         return
     say_table(found.order_table())
-    say(found.about_errors(), "")
+    say_wrapped(found.about_errors())
+    say()
     say_table(found.pole_table())
-    say("", found.about_states(), *[f"Wrote {report}."] * bool(report))
+    say()
+    say_wrapped(found.about_states())
     say(
-        f"Wrote {out}, with dt = {found.model.dt:g} s. "
-        f"Next: qnnobs train LOG --model {out} --out policy.json"
+        *[f"Wrote {report}."] * bool(report),
+        f"Wrote {out}, with dt = {found.model.dt:g} s.",
+        f"Next: qnnobs train LOG --model {out} --out policy.json",
     )
 
 

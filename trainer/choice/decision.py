@@ -24,9 +24,11 @@ class Decision(NamedTuple):
         if self.ratio is None:
             return ""
         was = "was" if self.measured else "seemed to be"
-        times = f"{self.ratio:.2f}" if self.ratio < 100 else f"{self.ratio:.0f}"
+        times = f"{self.ratio:.2f}" if self.ratio < 10 else f"{self.ratio:.0f}"
         return f"the constant gain's state error {was} {times} times the varying one's"
 
     def __str__(self) -> str:
-        held_out = f" On held-out rows, {self.comparison}." * bool(self.comparison)
+        held_out = f" On held-out rows and after a cold start, {self.comparison}." * bool(
+            self.comparison
+        )
         return f"The gain is {self.kind}: {_REASONS[self.reason]}.{held_out}"

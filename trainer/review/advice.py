@@ -146,20 +146,24 @@ def about_lasting_errors(
     """Say what was assumed where the estimate stays far from a sensor, with no truth to go by."""
     if policy.error_bars is None or policy.error_bars.calibrated.any():
         return
-    for name, figures in sensors.items():
-        white, residual = figures["white_noise"], figures["residual"]
-        if (
-            white
-            and residual
-            and residual > _LASTING * white
-            and name not in policy.training["settings"].get("stated_noise", ())
-        ):
-            yield (
-                f"the estimate stays {residual:.3g} from {name!r}, whose white noise is only "
-                f"{white:.3g}. The logs cannot tell a drifting sensor from a moving rig, and "
-                f"training took it for the sensor's error. If that is smaller, give it under "
-                f"[noise], as in {as_key(name)} = {white:.2g}; or log a reference"
-            )
+    stated = policy.training["settings"].get("stated_noise", ())
+    far = {
+        name: (white, residual)
+        for name, figures in sensors.items()
+        if (white := figures["white_noise"]) and (residual := figures["residual"])
+        if residual > _LASTING * white and name not in stated
+    }
+    if far:
+        distances = (
+            f"{residual:.3g} from {name!r}, whose white noise is only {white:.3g}"
+            for name, (white, residual) in far.items()
+        )
+        name, (white, _) = next(iter(far.items()))
+        yield (
+            f"the estimate stays {'; '.join(distances)}. The logs cannot tell a drifting sensor "
+            "from a moving rig, and training took it for the sensor's error. If that is smaller, "
+            f"give it under [noise], as in {as_key(name)} = {white:.2g}; or log a reference"
+        )
 
 
 def _about_uncertain_parameters(tuned: TunedFilter) -> Iterator[str]:
@@ -169,11 +173,12 @@ def _about_uncertain_parameters(tuned: TunedFilter) -> Iterator[str]:
         return
     own = np.sqrt(np.median(tuned.smoothed.filtered[tuning.data.scored], axis=0))
     unsure = (effect > np.maximum(own, _SLIGHT * tuning.spreads)) & ~tuning.data.referenced
-    for i in np.flatnonzero(unsure):
+    if states := [
+        f"{tuning.model.states[i]!r} out by {effect[i]:.2g}" for i in np.flatnonzero(unsure)
+    ]:
         yield (
-            f"the parameters' uncertainty may put {tuning.model.states[i]!r} out by "
-            f"{effect[i]:.2g}, which its error bars leave out. Measure a parameter and make it a "
-            "constant, or give a reference"
+            f"the parameters' uncertainty may put {' and '.join(states)}, which the error bars "
+            "leave out. Measure a parameter and make it a constant, or give a reference"
         )
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Array, finite, matrix, numbers
+from qnnobs.runtime.common.arrays import Array, Mask, finite, matrix, numbers
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.limits import MAX_HORIZON
+from qnnobs.runtime.formulas.expressions import names
 from qnnobs.runtime.formulas.linear import current_gains
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.policy import Policy
@@ -57,13 +58,13 @@ class Provenance:
 
     def about_range(self, model: Model, log: Samples) -> Iterator[str]:
         """Name each signal that spends over 1 % of a log well outside the range trained on."""
-        names, columns = (*model.inputs, *model.outputs), (*log.u.T, *log.y.T)
-        wraps = (*[False] * model.m, *model.output_periods)
-        for name, values, (low, high), period in zip(
-            names, columns, self.range.T, wraps, strict=True
+        signals, columns = (*model.inputs, *model.outputs), (*log.u.T, *log.y.T)
+        anywhere = (*[False] * model.m, *_alike_anywhere(model))
+        for name, values, (low, high), exempt in zip(
+            signals, columns, self.range.T, anywhere, strict=True
         ):
             far = np.abs(values - (low + high) / 2) > high - low + 1e-12 * abs(high)
-            if far.mean() > 0.01 and not period:
+            if far.mean() > 0.01 and not exempt:
                 yield (
                     f"{log.name}: {name!r} spans {np.nanmin(values):.4g} to "
                     f"{np.nanmax(values):.4g}, far outside the {low:.4g} to {high:.4g} trained on. "
@@ -101,6 +102,16 @@ class Provenance:
             "logs": self.logs,
             "history": self.history,
         }
+
+
+def _alike_anywhere(model: Model) -> Mask:
+    """(p,), the outputs whose size says nothing: angles that wrap, and a robot's position."""
+    wraps = model.output_periods > 0
+    if not model.equations:
+        return wraps
+    trees = model.equations.derivatives
+    felt = [any(state in names(tree) for tree in trees) for state in model.states]
+    return np.asarray(wraps | ~(model.C[:, felt].any(axis=1) | model.equations.curved_outputs()))
 
 
 def _listed(variances: Variances) -> dict[str, Any]:
