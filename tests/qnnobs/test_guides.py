@@ -1,8 +1,10 @@
-"""The worked guides, followed as they are written, on simulated raw logs."""
+"""The README and the guides, followed as they are written."""
 
 import ctypes
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,56 +12,106 @@ import pytest
 
 from qnnobs.runtime.model.wrapping import shortest
 from tests.support import rms, run
-from tests.trainer import raw_logs
 
-DOCS = Path(__file__).parents[2] / "docs"
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = pytest.mark.usefixtures("interpreted")
+
+
+@pytest.fixture
+def follow(cli, tmp_path, monkeypatch):
+    """Run a page's blocks in an empty folder, and return its C. CI itself runs the `make` lines."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(program, *arguments):
+        if program == "python":
+            monkeypatch.setattr(sys, "argv", [*arguments])
+            runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
+        elif program != "make":
+            done = cli(*arguments)
+            assert (program, done.code) == ("qnnobs", 0), done.err
+
+    def page(name, start=""):
+        text = (ROOT / name).read_text("utf-8")
+        blocks = re.findall(r"```(\w*)\n(.*?)```", text[text.index(start) :], re.DOTALL)
+        for language, block in blocks:
+            if language == "sh":
+                for line in block.splitlines():
+                    command(*shlex.split(line, comments=True))
+            elif language == "toml":  # whose first line ends with its file's name
+                with Path(block.splitlines()[0].split()[-1]).open("a") as file:
+                    file.write(f"\n{block}")
+            elif language == "python":
+                exec(block, {})
+        return dict(blocks).get("c")
+
+    return page
+
+
+def called_on(source, rows, place):
+    """What the function returns for each row. Its arguments are named after columns."""
+    flags = ("-Wall", "-Werror", "-shared", "-fPIC", "-I.", "-x", "c")
+    run("gcc", *flags, "-", "-o", "guide.so", "-lm", input=source)
+    pointer, name, listed = re.search(r"float (\*?)(\w+)\((.*?)\)", source).groups()
+    kinds, columns = zip(*map(str.split, listed.split(",")), strict=True)
+    function = getattr(ctypes.CDLL(str(Path("guide.so").resolve())), name)
+    function.argtypes = [getattr(ctypes, f"c_{kind}") for kind in kinds]
+    function.restype = ctypes.POINTER(ctypes.c_float) if pointer else ctypes.c_float
+    for row in rows[list(columns)].tolist():
+        result = function(*(int(v) if k == "int" else v for k, v in zip(kinds, row, strict=True)))
+        yield result[place] if pointer else result
+
+
+def column_of(table, state, prefix=""):
+    if state == "pitch":
+        x, y, z = (table[f"{prefix}up_{axis}"] for axis in "xyz")
+        return np.arctan2(-x, np.hypot(y, z))
+    return table[prefix + state]
 
 
 @pytest.mark.parametrize(
-    ("guide", "log", "rig", "function", "arguments", "bar"),
+    ("page", "log", "state", "bar"),
     [
-        ("tilt", "imu.csv", raw_logs.tilt, "tilt", {"gz": float, "ax": float, "ay": float}, 0.02),
-        ("encoder", "motor.csv", raw_logs.motor, "speed", {"volts": float, "counts": int}, 0.3),
-        ("identify", "rig.csv", raw_logs.servo, "speed", {"volts": float, "tach": float}, 1.0),
+        ("README.md", "unseen.csv", "speed", 1.5),
+        ("docs/tilt.md", "imu.csv", "angle", 0.02),
+        ("docs/encoder.md", "motor.csv", "speed", 0.3),
+        ("docs/identify.md", "rig.csv", "speed", 1.0),
+        ("docs/robot.md", "unseen.csv", "x", 0.3),
+        ("docs/attitude.md", "unseen.csv", "pitch", 0.02),
+        ("docs/battery.md", "unseen.csv", "soc", 0.005),
     ],
 )
-def test_from_raw_log_to_c_call(
-    cli, require, tmp_path, monkeypatch, guide, log, rig, function, arguments, bar
-):
+def test_from_raw_log_to_c_call(cli, require, follow, page, log, state, bar):
     require("gcc")
-    monkeypatch.chdir(tmp_path)
-    blocks = dict(
-        re.findall(r"```(\w+)\n(.*?)```", (DOCS / f"{guide}.md").read_text("utf-8"), re.DOTALL)
-    )
-    ((state, truth),) = raw_logs.write(log, rig).items()
-    for line in blocks["sh"].splitlines():
-        assert cli(*shlex.split(line)[1:]).code == 0
-    run(
-        "gcc",
-        "-Wall",
-        "-Werror",
-        "-shared",
-        "-fPIC",
-        "-I.",
-        "-x",
-        "c",
-        "-",
-        "-o",
-        "guide.so",
-        "-lm",
-        input=blocks["c"],
-    )
-
-    called = getattr(ctypes.CDLL(str(tmp_path / "guide.so")), function)
-    called.argtypes = [
-        {float: ctypes.c_float, int: ctypes.c_int}[kind] for kind in arguments.values()
-    ]
-    called.restype = ctypes.c_float
-    rows = np.genfromtxt(log, delimiter=",", names=True)
-    in_c = np.array(
-        [called(*(kind(row[name]) for name, kind in arguments.items())) for row in rows]
-    )
-    replayed = np.genfromtxt("estimates.csv", delimiter=",", names=True)[state]
+    source, rows = follow(page), np.genfromtxt(log, delimiter=",", names=True)
+    if page == "README.md":
+        cli("replay", "policy.json", log, "--current", "--out", "estimates.csv")
+    in_c = np.array([*called_on(source, rows, int(state == "pitch"))])
+    replayed = column_of(np.genfromtxt("estimates.csv", delimiter=",", names=True), state)
     period = np.array(2 * np.pi * (state == "angle"))
     assert np.abs(shortest(in_c - replayed, period)).max() < bar / 20
-    assert rms(shortest(in_c - truth, period)[300:]) < bar
+    assert rms(shortest(in_c - column_of(rows, state, "true_"), period)[300:]) < bar
+
+
+def test_comparing_with_a_kalman_filter(follow):
+    follow("docs/kalman.md")
+    assert Path("mine.json").exists()
+
+
+def test_the_pages_that_use_the_demos_files(cli, follow):
+    """The hardware page's first part needs an emulator, and test_firmware follows it."""
+    assert cli("demo").code == 0
+    follow("docs/troubleshooting.md")
+    follow("docs/python.md")
+    follow("docs/hardware.md", start="## Closing the loop")
+    assert Path("report.html").exists() and Path("policy.json").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings]

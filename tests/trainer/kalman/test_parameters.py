@@ -7,10 +7,10 @@ import pytest
 
 import qnnobs
 from benchmarks import nonlinear_rigs
+from examples import make_log
 from qnnobs import Log, Model, QnnobsWarning, train
 from qnnobs.runtime.model.wrapping import shortest
 from tests.support import PAPER_COST, current_estimates, rms, swing
-from tests.trainer import raw_logs
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -146,14 +146,20 @@ def test_an_angle_that_can_slip_a_turn_unseen_is_wrapped():
     assert angle_error(policy) < 0.005
 
 
+def pendulum(rng):
+    log = swing(500, references=["angle"], amplitude=1, seed=int(rng.integers(99)))
+    return 0.1, {"torque": log.u[:, 0], "gyro": log.y[:, 0]}, {"angle": log.references["angle"]}
+
+
 @pytest.mark.parametrize(
     ("name", "share"),
     [("pendulum", 0.01), ("tilt", 0.02), ("motor", 0.01), ("altitude", 0.1), ("thermal", 0.01)],
 )
 def test_each_template_trains(cli, tmp_path, name, share):
     plant, log, unseen, policy, out = (tmp_path / f for f in ("p.toml", "a", "b", "p.json", "c"))
-    raw_logs.write(log, getattr(raw_logs, name))
-    ((state, truth),) = raw_logs.write(unseen, getattr(raw_logs, name), seed=1).items()
+    rig = make_log.RIGS.get(name, pendulum)
+    make_log.write(log, rig)
+    ((state, truth),) = make_log.write(unseen, rig, seed=1).items()
     cli("init", plant, "--template", name)
     trained = cli("train", log, "--model", plant, "--out", policy)
     assert (trained.code, "implausible" in trained.err) == (0, False)

@@ -8,9 +8,9 @@ import pytest
 from scipy.signal import dlsim, lfilter
 
 import qnnobs
+from examples.make_log import wander
 from qnnobs import InputError, Log, QnnobsWarning, train
 from tests.support import current_estimates, rms
-from tests.trainer.raw_logs import wander
 
 TURN = 2 * np.pi
 NAMES = {"states": ["angle", "rate"], "inputs": ["volts"], "outputs": ["encoder"]}

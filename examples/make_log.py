@@ -1,9 +1,16 @@
-"""Simulated logs as a logger would write them, one for each template, with the truth beside."""
+"""Write a simulated log to try a guide or a template on.
+
+    python examples/make_log.py RIG FILE [SEED]
+
+The columns are those that a logger would have. The true states follow, as true_STATE.
+"""
+
+import sys
+from pathlib import Path
 
 import numpy as np
 from scipy.signal import lfilter
-
-from tests.support import swing
+from scipy.spatial.transform import Rotation
 
 
 def wander(rng, rows, pole):
@@ -14,11 +21,6 @@ def wander(rng, rows, pole):
 
 def integral(rate, dt):
     return lfilter([0, dt], [1, -1], rate)
-
-
-def pendulum(rng):
-    log = swing(500, references=["angle"], amplitude=1, seed=int(rng.integers(99)))
-    return 0.1, {"torque": log.u[:, 0], "gyro": log.y[:, 0]}, {"angle": log.references["angle"]}
 
 
 def tilt(rng, rows=3000):
@@ -71,11 +73,62 @@ def servo(rng, rows=1500):
     return 0.01, {"volts": volts, "tach": tach, "encoder": encoder}, {"speed": speed}
 
 
+def rover(rng, rows=2400):
+    """A fix each second with 0.8 m of noise, but for half a minute under trees."""
+    v, w = 1 + 0.2 * wander(rng, rows, 0.98), 0.15 * wander(rng, rows, 0.96)
+    heading = rng.uniform(-np.pi, np.pi) + integral(w, 0.1)
+    x, y = (integral(v * along(heading + 0.05 * w), 0.1) for along in (np.cos, np.sin))
+    k = np.arange(rows)
+    absent = np.where((k % 10 > 0) | (abs(k - 1350) < 150), np.nan, 0)
+    columns = {"v": rng.normal(v, 0.05), "w": rng.normal(w, 0.03)}
+    columns |= {"gps_x": rng.normal(x, 0.8) + absent, "gps_y": rng.normal(y, 0.8) + absent}
+    return 0.1, columns, {"x": x, "y": y, "heading": heading}
+
+
+def attitude(rng, rows=3000):
+    """It is turned every way by hand, and the accelerometer also feels that hand."""
+    rates, shaking = (
+        np.column_stack([wander(rng, rows, pole) for _ in "xyz"]) for pole in (0.98, 0.7)
+    )
+    up = [np.array([0, 0, 1.0])]
+    for turn in Rotation.from_rotvec(-0.01 * rates[:-1]).as_matrix():
+        up.append(turn @ up[-1])
+    up = np.array(up)
+    gyros, forces = rng.normal(rates + rng.normal(0, 0.02, 3), 0.005), 9.81 * up + 0.6 * shaking
+    columns = dict(zip(("gx", "gy", "gz", "ax", "ay", "az"), (*gyros.T, *forces.T), strict=True))
+    return 0.01, columns, dict(zip(("up_x", "up_y", "up_z"), up.T, strict=True))
+
+
+def battery(rng, rows=4000):
+    """A 2.5 Ah cell with two RC pairs, where the template has one, and a biased current sensor."""
+    current = np.repeat(rng.uniform(-4.5, 1.1, rows // 20), 20)
+    soc = 0.95 + integral(current, 1) / 9000
+    voltage = np.interp(soc, [0, 0.05, 0.2, 0.5, 0.8, 1], [3.0, 3.3, 3.5, 3.7, 3.95, 4.2])
+    for ohms, pole in ((0.025, np.exp(-1 / 25)), (0.005, np.exp(-1 / 200))):
+        voltage += lfilter([0, ohms * (1 - pole)], [1, -pole], current)
+    columns = {"current": rng.normal(current + rng.choice([-0.1, 0.1]), 0.02)}
+    return 1, columns | {"voltage": rng.normal(voltage + 0.04 * current, 0.002)}, {"soc": soc}
+
+
+RIGS = {
+    rig.__name__: rig for rig in (tilt, motor, altitude, thermal, servo, rover, attitude, battery)
+}
+
+
 def write(path, rig, seed=0):
     """Returns the truth, which the file has too, in columns named true_ and the state."""
     dt, columns, truth = rig(np.random.default_rng(seed))
     columns |= {f"true_{state}": values for state, values in truth.items()}
     table = np.column_stack([*columns.values()])
     table = np.column_stack([dt * np.arange(len(table)), table])
-    np.savetxt(path, table, "%.10g", ",", header=",".join(["time", *columns]), comments="")
+    lines = (",".join(f"{cell:.10g}" for cell in row).replace("nan", "") for row in table)
+    Path(path).write_text("\n".join([",".join(["time", *columns]), *lines, ""]))
     return truth
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case [name, path, *seed] if name in RIGS and len(seed) < 2:
+            write(path, RIGS[name], *map(int, seed))
+        case _:
+            raise SystemExit(f"{__doc__}RIG is one of: {', '.join(RIGS)}")
