@@ -43,7 +43,7 @@ class Observer:
     """
 
     __slots__ = (
-        *("_gain", "_memory", "_needs_u", "_run", "_sample", "_search"),
+        *("_gain", "_memory", "_needs_u", "_one_each", "_run", "_sample", "_search"),
         *("_u", "_x", "_x_now", "_y", "policy"),
     )
 
@@ -57,6 +57,7 @@ class Observer:
         self._sample, self._run = gain.kernels
         self._u: Any = gain.slots["u"].data
         self._y: Any = gain.slots["y"].data
+        self._one_each = policy.model.m == policy.model.p == 1
         self._x_now, self._x = gain.slots["x_now"], gain.slots["x_next"]
         self._search = prior.search_for(policy.model, policy.prior)
         self.reset()
@@ -154,9 +155,11 @@ class Observer:
         continuous time. Raises InputError, with the state unchanged, for a wrong size, an input
         that is not finite, or a `dt` that cannot be taken.
         """
-        try:
-            if filled := type(u) is type(y) is np.ndarray:  # as `_fill` would, less its two calls
+        try:  # the usual cases as `_fill` takes them, since its two calls cost a third of a step
+            if filled := type(u) is type(y) is np.ndarray:
                 self._u[:], self._y[:] = u, y
+            elif filled := type(u) is type(y) is float and self._one_each:
+                self._u[0], self._y[0] = u, y
         except ValueError:
             filled = False
         if not filled:
