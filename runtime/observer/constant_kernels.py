@@ -1,14 +1,13 @@
 """The arithmetic of an observer with a constant gain, for numba.
 
-`kernels` compiles a copy of this file for each layout, with `at` filled in, so its loops unroll.
-v and c point to the variables and the constants, and s is scratch. Nothing here checks bounds:
-`Observer` does. `sample` finds u and y in the memory. It returns False, and changes no state,
-for an input that it needs and that is not finite.
+`kernels` compiles a copy of this file for each layout, with the number of each field of `at` in
+its place, so its loops unroll. v and c point to the variables and the constants, and s is scratch.
+Nothing here checks bounds: `Observer` does. `sample` finds u and y in the memory. It returns False,
+and changes no state, for an input that it needs and that is not finite.
 """
 
 import math
-from types import ModuleType
-from typing import Any, cast
+from typing import Any
 
 import numba
 import numpy as np
@@ -19,8 +18,7 @@ from qnnobs.runtime.observer.intrinsics import add_column, call, floats, stack
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE, Layout
 from qnnobs.runtime.policy.ekf import SURPRISE_CAP, SURPRISE_POLE
 
-at = cast(Layout, ModuleType("at"))  # numba would build a whole tuple wherever a field is read
-N = VARIABLES = SCRATCH = 0  # sizes from the layout, in the form that an intrinsic can read
+at: Layout = None  # type: ignore[assignment]
 
 _inlined: Any = numba.njit(
     forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
@@ -80,7 +78,7 @@ def _admitted(v: Any, c: Any, i: int) -> bool:
 
 
 @_inlined  # type: ignore[untyped-decorator]
-def _correct(v: Any, c: Any, gains: int, out: Any) -> None:
+def _correct(v: Any, c: Any, gains: Any, out: Any) -> None:
     """out = the gains times the window; or zero, if no reading is admitted."""
     n, p, L = at.n, at.p, at.window
     seen = False
@@ -92,16 +90,16 @@ def _correct(v: Any, c: Any, gains: int, out: Any) -> None:
         out[i] = -0.0  # adding to minus zero changes nothing, so LLVM drops the addition
     if seen:
         for j in range((L - 1) * n):
-            add_column(N, out, floats(c, gains + j * n), v[at.w + n + j])
+            add_column(at.n, out, floats(gains, j * n), v[at.w + n + j])
         for k in range(L * p):
             j = L * p - 1 - k  # the newest error last: the rest need not wait for it
-            add_column(N, out, floats(c, gains + ((L - 1) * n + j) * n), v[at.e + j])
+            add_column(at.n, out, floats(gains, ((L - 1) * n + j) * n), v[at.e + j])
 
 
 @_inlined  # type: ignore[untyped-decorator]
 def _current(v: Any, c: Any, s: Any) -> None:
     """x[k|k], from the errors noted. Nothing is committed."""
-    _correct(v, c, at.M, s)
+    _correct(v, c, floats(c, at.M), s)
     for i in range(at.n):
         x = v[at.x + i] + s[i]
         v[at.x_now + i] = (_shortest(x, c[at.state_periods + i]) if at.wraps else x) + c[at.x0 + i]
@@ -125,7 +123,7 @@ def _move_gate(v: Any, c: Any) -> None:
 def _advance(v: Any, c: Any, s: Any) -> None:
     """x[k+1], from the errors noted, which are then used up."""
     n, m, p, L = at.n, at.m, at.p, at.window
-    _correct(v, c, at.K, s)
+    _correct(v, c, floats(c, at.K), s)
     for i in range(n):
         v[at.w + i] = s[i]
     for i in range(p if at.surprised else 0):
@@ -156,9 +154,9 @@ def _advance(v: Any, c: Any, s: Any) -> None:
         for i in range(n):
             s[i] = -0.0
         for j in range(m):
-            add_column(N, s, floats(c, at.B + j * n), v[at.u + j] - c[at.u0 + j])
+            add_column(at.n, s, floats(c, at.B + j * n), v[at.u + j] - c[at.u0 + j])
         for j in range(n):
-            add_column(N, s, floats(c, at.A + j * n), v[at.x + j])
+            add_column(at.n, s, floats(c, at.A + j * n), v[at.x + j])
         for i in range(n):
             s[i] += v[at.w + i]
     for i in range(n):
@@ -176,7 +174,7 @@ def _has_inputs(v: Any) -> bool:
 
 def sample(memory: Array, which: int) -> bool:
     """One function for all three calls, since each would take as long again to compile."""
-    v, c, s = floats(memory, 0), floats(memory, VARIABLES), stack(SCRATCH)
+    v, c, s = floats(memory, 0), floats(memory, at.variables), stack(at.scratch)
     if (which != UPDATE or at.needs_u) and not _has_inputs(v):
         return False
     for i in range(at.p if which == STEP else 0):
@@ -192,9 +190,9 @@ def sample(memory: Array, which: int) -> bool:
 
 def run(kept: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
     """xs takes the estimates; and counts, unless it is empty, the rejections so far."""
-    n, m, p, c = at.n, at.m, at.p, floats(kept, VARIABLES)
-    v, s = stack(VARIABLES), stack(SCRATCH)
-    for i in range(VARIABLES):
+    n, m, p, c = at.n, at.m, at.p, floats(kept, at.variables)
+    v, s = stack(at.variables), stack(at.scratch)
+    for i in range(at.variables):
         v[i] = kept[i]
     for k in range(len(ys) // p):
         for j in range(m):
@@ -209,5 +207,5 @@ def run(kept: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Arr
         _advance(v, c, s)
         for i in range(p if at.gated and len(counts) else 0):
             counts[k * p + i] = v[at.rejected + i]
-    for i in range(VARIABLES):
+    for i in range(at.variables):
         kept[i] = v[i]

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import re
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -24,10 +25,10 @@ class Kernels(NamedTuple):
 
 @cache
 def for_layout(at: Layout) -> Kernels:
-    """Of a constant gain. numba takes globals for constants, so each layout gets its own module."""
-    sizes = f"N, VARIABLES, SCRATCH = {at.n}, {at.variables}, {max(at.n, at.p)}"
-    filled = f"vars(at).update({at._asdict()!r})"
-    return entry_points(module_of(f"{inspect.getsource(constant_kernels)}\n{filled}\n{sizes}\n"))
+    """Of a constant gain. With the layout's numbers written in, numba skips what is not needed."""
+    source = inspect.getsource(constant_kernels)
+    filled = re.sub(r"\bat\.(\w+)", lambda field: repr(getattr(at, field[1])), source)
+    return entry_points(module_of(filled))
 
 
 def module_of(source: str) -> Any:

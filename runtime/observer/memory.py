@@ -77,6 +77,10 @@ class Layout(NamedTuple):
     innovations: int  # one over each output's usual e^2
     routines: int  # for the step, then the sensor: its address, and where its numbers begin
 
+    @property
+    def scratch(self) -> int:
+        return max(self.n, self.p)
+
 
 def new_memory(policy: Policy) -> tuple[Layout, Array]:
     """The layout, and an array with the constants filled in. Equations are compiled here."""
