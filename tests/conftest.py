@@ -1,6 +1,8 @@
 import gc
 import os
+import runpy
 import shutil
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -32,6 +34,18 @@ def cli(capsys):
             main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
         return SimpleNamespace(code=stop.value.code or 0, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def script(capsys, monkeypatch):
+    """Run one of the project's scripts in this process, and return what it printed."""
+
+    def run(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [path, *arguments])
+        runpy.run_path(str(Path(__file__).parents[1] / path), run_name="__main__")
+        return capsys.readouterr().out
 
     return run
 

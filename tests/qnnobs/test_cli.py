@@ -1,7 +1,6 @@
 import csv
 import json
 import os
-import re
 import sys
 
 import numpy as np
@@ -15,27 +14,6 @@ from tests.support import COMMAND, PAPER_K, PLANT, pendulum, run
 def log(cli, tmp_path):
     cli("simulate", "pendulum", "--out", tmp_path / "log.csv", "--samples", 300)
     return tmp_path / "log.csv"
-
-
-def test_demo(cli, tmp_path):
-    done = cli("demo", "--out", tmp_path / "demo")
-    largest = dict(
-        re.findall(r"^(.*observer|tuned EKF|qnnobs) +\S+ +(\S+)$", done.out, re.MULTILINE)
-    )
-    assert done.code == 0
-    assert float(largest["qnnobs"]) < 0.02 < 0.5 < float(largest["the paper's linear observer"])
-    made = {path.name for path in (tmp_path / "demo").iterdir()}
-    assert made >= {
-        "plant.toml",
-        "log.csv",
-        "policy.json",
-        "observer.h",
-        "report.html",
-        "angle.png",
-        "recording.csv",
-    }
-    (tmp_path / "demo" / "plant.toml").write_text("mine")
-    assert cli("demo", "--out", tmp_path / "demo").code == 2
 
 
 def test_paper(cli, tmp_path):

@@ -2,14 +2,13 @@
 
 import ctypes
 import re
-import runpy
 import shlex
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import qnnobs
 from qnnobs.runtime.model.wrapping import shortest
 from tests.support import rms, run
 
@@ -19,14 +18,13 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 @pytest.fixture
-def follow(cli, tmp_path, monkeypatch):
+def follow(cli, script, tmp_path, monkeypatch):
     """Run a page's blocks in an empty folder, and return its C. CI itself runs the `make` lines."""
     monkeypatch.chdir(tmp_path)
 
     def command(program, *arguments):
         if program == "python":
-            monkeypatch.setattr(sys, "argv", [*arguments])
-            runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
+            script(*arguments)
         elif program != "make":
             done = cli(*arguments)
             assert (program, done.code) == ("qnnobs", 0), done.err
@@ -98,13 +96,22 @@ def test_comparing_with_a_kalman_filter(follow):
     assert Path("mine.json").exists()
 
 
-def test_the_pages_that_use_the_demos_files(cli, follow):
+def test_the_demo_and_the_pages_that_use_its_files(cli, follow):
     """The hardware page's first part needs an emulator, and test_firmware follows it."""
-    assert cli("demo").code == 0
+    done = cli("demo")
+    largest = dict(re.findall(r"(?m)^(.*observer|tuned EKF|qnnobs) +\S+ +(\S+)$", done.out))
+    assert (done.code, qnnobs.Policy.load("demo/policy.json").gain) == (0, "constant")
+    assert float(largest["qnnobs"]) < 0.02 < 0.5 < float(largest["the paper's linear observer"])
+    made = {path.name for path in Path("demo").iterdir()}
+    assert made >= {"log.csv", "observer.h", "report.html", "angle.png", "recording.csv"}
+
     follow("docs/troubleshooting.md")
     follow("docs/python.md")
     follow("docs/hardware.md", start="## Closing the loop")
     assert Path("report.html").exists() and Path("policy.json").exists()
+
+    Path("demo/plant.toml").write_text("mine")
+    assert cli("demo").code == 2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

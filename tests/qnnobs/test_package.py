@@ -126,5 +126,5 @@ def test_format_1_files_still_open_whole(cli, tmp_path):
 @pytest.mark.parametrize(
     ("example", "result"), [("from_arrays", "Better than"), ("quadratic_network", "50: 2 neurons")]
 )
-def test_the_examples(example, result):
-    assert result in run(sys.executable, ROOT / "examples" / f"{example}.py")
+def test_the_examples(script, example, result):
+    assert result in script(f"examples/{example}.py")

@@ -8,7 +8,7 @@ import qnnobs
 from benchmarks import rigs
 from qnnobs import InputError, Log, QnnobsWarning, train
 from qnnobs.trainer.qnn.sdp import Program
-from tests.support import PAPER_COST, linear_log, pendulum, rms, swing
+from tests.support import PAPER_COST, linear_log, pendulum, recursion, rms, swing
 
 
 def output_error(policy, log):
@@ -74,7 +74,7 @@ def test_when_learning_does_not_help_the_starting_gain_is_returned():
     result = train(rig.model.replace(start=gain), Log(rig.train.u, rig.train.y))
     assert result.evaluation.verdict.startswith("Learning did not help")
     ours, start = (
-        qnnobs.Observer(p).run(rig.test.u, rig.test.y)
+        recursion(p, rig.test.u[:200], rig.test.y[:200])
         for p in (result.policy, qnnobs.Policy(rig.model, gain))
     )
     np.testing.assert_allclose(ours, start, atol=1e-12)

@@ -1,13 +1,11 @@
 """The pendulum held upright from 3 rad: on a hand-made observer, and then on a learned one."""
 
 import re
-import sys
 
 import numpy as np
 
 import qnnobs
-from tests.hil.emulators import HERE, TOOLS, edit, emulated
-from tests.support import run
+from tests.hil.emulators import TOOLS, edit, emulated
 
 PLANT = """
 dt = 0.02
@@ -26,8 +24,8 @@ ENCODER = """static uint32_t slot;
     y[0] = (int)(pendulum.angle * 652) / 652.0f;"""
 
 
-def test_the_example():
-    said = run(sys.executable, HERE.parents[1] / "examples" / "balance.py")
+def test_the_example(script):
+    said = script("examples/balance.py")
     by_hand, learned = np.array(re.findall(r"\d+\.\d+", said), float).reshape(2, 2)
     assert max(by_hand[0], learned[0]) < 0.02
     assert learned[1] < by_hand[1] / 2

@@ -64,7 +64,9 @@ def test_random_plants_follow_the_riccati_observer(seed, n, p, radius, window):
     model = qnnobs.Model(
         A, rng.normal(size=(n, 1)), C, rng.normal(size=(p, 1)), dt=1, Q=10, R=1, gamma=gamma
     )
-    policy = qnnobs.train(model, linear_log(model, 1200, rng), method="plain", window=window).policy
+    solver = "lstsq" if n / p > 4 else "scs"  # the same optimum, where H has 42 rows
+    log = linear_log(model, 1200, rng)
+    policy = qnnobs.train(model, log, method="plain", window=window, solver=solver).policy
     G = control.dlqr(np.sqrt(gamma) * A, np.sqrt(gamma) * np.eye(n), 10 * (C.T @ C), np.eye(n))[0]
 
     ideal = qnnobs.closed_form(model, policy.window).H
