@@ -39,8 +39,8 @@ def with_vague_ones_held(tuning: Tuning, search: Searcher) -> Tuning:
     """Put back each parameter whose deviation is over its prior one, and fit the rest again."""
     is_parameter, needed = tuning.space.part("parameters"), np.zeros(len(tuning.z), bool)
     while (free := np.flatnonzero(tuning.space.free & is_parameter)).size:
-        variances = np.diag(_covariance(search(tuning), tuning.z, 0.0))[-len(free) :]
-        if not (vague := free[~(variances <= 1) & ~needed[free]]).size:
+        covariance = _covariance(search(tuning), tuning.z, 0.0)[-len(free) :, -len(free) :]
+        if not (vague := free[~(np.diag(covariance) <= 1) & ~needed[free]]).size:
             break
         # Of those that trade off against each other, hold the one that moves hidden states most.
         coasting = tuning.z + _DEAF * tuning.space.part("outputs")
@@ -48,7 +48,10 @@ def with_vague_ones_held(tuning: Tuning, search: Searcher) -> Tuning:
         x = tuning.space.replayed(points, tuning.data).now[:, :, hidden_states(tuning.model)]
         effects = np.mean((x[1:] - x[0]) ** 2, axis=1) / (x[0].var(axis=0) + 1e-300)
         held = np.arange(len(tuning.z)) == vague[np.nansum(effects, axis=1).argmax()]
-        z = refitted(tuning.holding(held).at(tuning.z * ~held), search).z
+        # The others may follow it along the trade-off: far from that valley, a descent can stick.
+        starts, (i,) = np.array([tuning.z, tuning.z]), np.flatnonzero(held[free])
+        starts[1, free] -= np.nan_to_num(covariance[i] / covariance[i, i]) * tuning.z[held]
+        z = refitted(tuning.holding(held).at(search(tuning).best(starts * ~held)), search).z
         before, after = search(tuning).losses(np.array([tuning.z, z]))[:, 0]
         if after > before + _COSTLY:  # its size is vague, but the guess is plainly wrong
             needed |= held
