@@ -32,6 +32,15 @@ def _run_routine(c: Any, which: int, x: Any, u: Any, out: Any) -> None:
 
 
 @_inlined  # type: ignore[untyped-decorator]
+def _add_column(out: Any, column: Any, factor: float) -> None:
+    if at.n >= 4:  # below that, packing and unpacking a vector takes longer than it saves
+        add_column(at.n, out, column, factor)
+    else:
+        for i in range(at.n):
+            out[i] += column[i] * factor
+
+
+@_inlined  # type: ignore[untyped-decorator]
 def _shortest(value: float, period: float) -> float:
     return value - period * np.rint(value / period) if period > 0 else value
 
@@ -90,10 +99,10 @@ def _correct(v: Any, c: Any, gains: Any, out: Any) -> None:
         out[i] = -0.0  # adding to minus zero changes nothing, so LLVM drops the addition
     if seen:
         for j in range((L - 1) * n):
-            add_column(at.n, out, floats(gains, j * n), v[at.w + n + j])
+            _add_column(out, floats(gains, j * n), v[at.w + n + j])
         for k in range(L * p):
             j = L * p - 1 - k  # the newest error last: the rest need not wait for it
-            add_column(at.n, out, floats(gains, ((L - 1) * n + j) * n), v[at.e + j])
+            _add_column(out, floats(gains, ((L - 1) * n + j) * n), v[at.e + j])
 
 
 @_inlined  # type: ignore[untyped-decorator]
@@ -154,9 +163,9 @@ def _advance(v: Any, c: Any, s: Any) -> None:
         for i in range(n):
             s[i] = -0.0
         for j in range(m):
-            add_column(at.n, s, floats(c, at.B + j * n), v[at.u + j] - c[at.u0 + j])
+            _add_column(s, floats(c, at.B + j * n), v[at.u + j] - c[at.u0 + j])
         for j in range(n):
-            add_column(at.n, s, floats(c, at.A + j * n), v[at.x + j])
+            _add_column(s, floats(c, at.A + j * n), v[at.x + j])
         for i in range(n):
             s[i] += v[at.w + i]
     for i in range(n):
