@@ -183,6 +183,10 @@ def test_columns_by_header_and_position(tmp_path):
         (csv(header="", row="{t},{y}"), "column 1 looks like the time"),
         (csv() + csv(header="time,gyro,torque"), "line 32: the columns change"),
         (csv(row="{t},{u},{y} rad/s"), "holds text such as"),
+        (
+            "time,torque,gyro\n" + "".join(f"{k},1,{'(2)' if k % 3 else 2}\n" for k in range(30)),
+            "holds text such as '.2.'",
+        ),
         (csv(row="{t},,{y}"), "'torque' has no values"),
         (csv() + "\n".join(lines("{t},{u},{y},1,2")[:20]), "too much would be passed over"),
         (csv(header="time\ttorque\tgyro", row="{k}\t1,234\t5"), "decimals or thousands"),
@@ -192,7 +196,7 @@ def test_columns_by_header_and_position(tmp_path):
         ("1," * 40_000, "over 65,536 characters"),
         (("1," * 2000 + "\n") * 3, "limit is 1,000"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_refusals(tmp_path, text, message):
     with pytest.raises(InputError, match=f"log: .*{message}"):

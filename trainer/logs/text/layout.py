@@ -265,7 +265,8 @@ def _typed(layout: Layout, rows: list[list[str]]) -> Layout:
         if len(periods) * 2 > len(filled):
             layout.stamps[i] = periods[len(periods) // 2]
         else:
-            layout.text[i] = filled[len(filled) // 2]
+            words = [cell for cell in filled if not _is_number(cell)]
+            layout.text[i] = words[len(words) // 2]
             changes = sum(a != b for a, b in pairwise(column))
             if len(filled) == len(column) > 2 * len(set(column)) and changes * 10 > len(column):
                 layout.keys[i] = {}
