@@ -9,6 +9,10 @@ standard deviations, S is raised so that e moves x no further than it would at t
 
 Past a surprise of `lost`, the filter is taken to be too sure of a wrong state, and P is raised.
 
+With precise sensors, a few readings can make it sure of a false solution. `annealing` guards
+against that: a start multiplies all the noise by it, and each reading takes a tenth off that
+factor, down to one. Such a filter starts afresh when it is lost.
+
 The routines read the slots "u" and "readings", and keep these:
 
     x           the estimate, less the operating point
@@ -16,6 +20,7 @@ The routines read the slots "u" and "readings", and keep these:
     surprise    a running mean of e^2 / S
     streak      for each output: rejections in a row; or, once P is raised, enough to be believed
     refused     for each output, 1 if the gate has rejected this sample's reading
+    inflation   with annealing, the present factor on the noise
 """
 
 from collections.abc import Callable
@@ -35,6 +40,7 @@ from qnnobs.runtime.policy.variances import Variances
 LONGEST_STEP = 1.1  # times dt. A longer one is taken in equal parts
 SURPRISE_POLE, SURPRISE_CAP = 0.95, 100.0
 _FADING = 100.0  # times P, each time that the filter is lost
+_COOLING = 0.9  # times the inflation, at each reading
 _BELIEVED = 1e5  # a streak beyond any gate's patience
 _GATE_DEVIATIONS = 6.0  # a gate rejects nothing nearer, so it widens through a dropout
 _LEAST_NOISE = 1e-20  # of a state's initial variance, so that D never reaches zero
@@ -66,6 +72,7 @@ class Filter:
 
     Args:
         numbers: gives them to the writer of each routine.
+        anneals: the variances have an `annealing`.
         fixed: the model's parameters are numbers, and not the slots "theta".
         digits: the bits of precision that it will run in.
     """
@@ -76,16 +83,18 @@ class Filter:
         numbers: Callable[[Writer], Numbers],
         gate: Gate | None = None,
         *,
+        anneals: bool = False,
         fixed: bool = True,
         digits: int = 53,
     ) -> None:
-        self.model, self._numbers, self._gate = model, numbers, gate
+        self.model, self._numbers, self._gate, self._anneals = model, numbers, gate, anneals
         self.limits = dynamics.error_limits(model, digits)
         self._programs = dynamics.programs(model, fixed) if dynamics.is_nonlinear(model) else None
         self.substeps = model.integrator.substeps if self._programs and model.integrator else 1
         n, p = model.n, model.p
         self.belief = {"x": n, "U": n * (n - 1) // 2, "D": n, "surprise": 1, "streak": p}
         self.belief |= {"refused": p} if gate else {}
+        self.belief |= {"inflation": 1} if anneals else {}
 
     def widen(self, w: Writer) -> None:
         """Take the initial covariance, and believe the next readings."""
@@ -93,6 +102,8 @@ class Filter:
         w.store("D", self._numbers(w).variances.initial)
         w.store("streak", np.full(self.model.p, _BELIEVED))
         w.store("surprise", 1.0)
+        if self._anneals:
+            w.store("inflation", self._numbers(w).variances.annealing)
 
     def restart(self, w: Writer) -> None:
         w.store("x", np.zeros(self.model.n))
@@ -101,6 +112,9 @@ class Filter:
     def correct(self, w: Writer, record: bool = False) -> None:
         """Take the readings. With `record`, the slots "e" and "S" get what each one was."""
         model, variances = self.model, self._numbers(w).variances
+        if self._anneals and variances.lost is not None:
+            with w.unless_below(w.load("surprise")[0], variances.lost):
+                w.invoke("restart")  # before the readings, which bring back what they measure
         before, readings = w.load("x", model.n), w.load("readings", model.p)
         expected, H = self.measure(w, before)
         w.store("broken", 0.0)
@@ -108,11 +122,12 @@ class Filter:
             with w.below(y - expected[i], limit):
                 e = _shortest(w, y - expected[i], model.output_periods[i])
                 e = e - H[i] @ (w.load("x", model.n) - before) if i else e
-                S = covariance.variance_along(*self._factors(w), H[i]) + variances.outputs[i]
+                R = self._inflated(w, variances.outputs[i])
+                S = covariance.variance_along(*self._factors(w), H[i]) + R
                 if record:
                     w.store("e", e, i)
                     w.store("S", S, i)
-                self._weigh(w, i, e, S)
+                self._weigh(w, i, e, S, R)
                 if self._gate:
                     with w.below(w.load("refused", 1, i)[0], 0.5):
                         self._take(w, e, H[i])
@@ -122,7 +137,7 @@ class Filter:
                 w.store("broken", 1.0)  # the reading is sound, so the estimate is not
         with w.unless_below(w.load("broken")[0], 0.5):
             w.invoke("restart")
-        if variances.lost is not None:
+        if variances.lost is not None and not self._anneals:
             with w.unless_below(w.load("surprise")[0], variances.lost):
                 # By steps, since a reset to the initial P could throw away a right estimate.
                 for j, most in enumerate(variances.initial):
@@ -158,7 +173,7 @@ class Filter:
         inputs = variances.inputs * (self.substeps if parts is None else parts)
         U, D = covariance.factors_of(
             np.hstack([motion.F @ U, motion.G, np.eye(model.n)]),
-            np.concatenate([D, inputs, variances.states * share]),
+            np.append(D, self._inflated(w, np.append(inputs, variances.states * share))),
         )
         self._keep(w, self.wrapped(w, motion.x), U, D)
         with w.unless_below(motion.x.sum() + D.sum(), LARGEST):
@@ -174,10 +189,12 @@ class Filter:
         U, D = self._factors(w)
         return np.asarray(U * U @ D)
 
-    def _weigh(self, w: Writer, i: int, e: Any, S: Any) -> None:
+    def _inflated(self, w: Writer, noise: Any) -> Any:
+        return noise * w.load("inflation")[0] if self._anneals else noise
+
+    def _weigh(self, w: Writer, i: int, e: Any, S: Any, R: Any) -> None:
         """Set the slot "R" for reading i, and move the surprise and the gate."""
-        variances, squared = self._numbers(w).variances, e * e / S
-        R, outlier = variances.outputs[i], variances.outlier
+        outlier, squared = self._numbers(w).variances.outlier, e * e / S
         w.store("R", R)
         with w.below(
             squared,
@@ -211,6 +228,8 @@ class Filter:
         self._keep(w, w.load("x", self.model.n) + move, U, D)
         surprise = SURPRISE_POLE * w.load("surprise") + (1 - SURPRISE_POLE) * w.load("squared")
         w.store("surprise", surprise)
+        if self._anneals:
+            w.store("inflation", w.call("max", _COOLING * w.load("inflation")[0], 1.0))
 
     def _inputs(self, w: Writer) -> Values:
         return np.asarray(w.given("u", self.model.m) - self.model.u0)

@@ -28,7 +28,8 @@ def takes_uneven_steps(model: Model) -> bool:
 def filter_of(policy: Policy, digits: int = 53) -> ekf.Filter:
     assert policy.variances
     numbers = ekf.numbers_of(policy.model, policy.variances)
-    return ekf.Filter(policy.model, lambda _: numbers, policy.gate, digits=digits)
+    anneals = policy.variances.annealing is not None
+    return ekf.Filter(policy.model, lambda _: numbers, policy.gate, anneals=anneals, digits=digits)
 
 
 def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:

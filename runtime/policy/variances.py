@@ -9,7 +9,7 @@ _LEAST, _MOST = 1e-30, 1e30  # within a float's range, with room to spare
 
 
 class Variances(NamedTuple):
-    """With the last two left out, they make a textbook Kalman filter."""
+    """With the last three left out, they make a textbook Kalman filter."""
 
     states: Array  # (n,), of what disturbs each state in one sample
     inputs: Array  # (m,), of each input's error
@@ -17,6 +17,7 @@ class Variances(NamedTuple):
     initial: Array  # (n,), of the first estimate's error
     outlier: float | None = None  # past so many standard deviations, an innovation is shrunk
     lost: float | None = None  # past this surprise, the covariance is raised
+    annealing: float | None = None  # after a start, all noise is taken to be so many times larger
 
 
 def checked_variances(given: Any, n: int, m: int, p: int) -> Variances:

@@ -45,7 +45,7 @@ class Learned:
     @property
     def filter(self) -> Varying:
         member = Varying.of(self.model, self.own.tuning.filter.variances)
-        return member.with_variances(lost=self.cold_starts.lost) if self.cold_starts else member
+        return self.cold_starts.applied_to(member) if self.cold_starts else member
 
     @property
     def constant(self) -> Candidate | None:

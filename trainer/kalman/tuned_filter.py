@@ -116,7 +116,8 @@ def _with_varying_gain(
     tuning = tuning.restarted()
     found, outcome = parameters.estimates(tuning, search), ColdStarts(tuning).outcome(tuning)
     effect = parameters.effect_on_states(tuning, search)
-    tuning, data = tuning.lost_at(outcome.lost), started(tuning.model, data, tuning.prior)
+    tuning = tuning.with_space(template=outcome.applied_to(tuning.space.template))
+    data = started(tuning.model, data, tuning.prior)
     # Fitted equations may show outliers that the errors of the guesses hid.
     data = dataset.without(data, more := find_outliers(tuning.filter, data.signals))
     memory = 1 / max(1 - filters.contraction(tuning.filter, data.signals), 1e-9)

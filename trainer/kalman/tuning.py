@@ -63,9 +63,6 @@ class Tuning:
     def with_space(self, **changes: object) -> "Tuning":
         return replace(self, space=replace(self.space, **changes))  # type: ignore[arg-type]
 
-    def lost_at(self, surprise: float) -> "Tuning":
-        return self.with_space(template=self.space.template.with_variances(lost=surprise))
-
     def freeing(self, entries: Mask) -> "Tuning":
         return self.with_space(free=self.space.free | entries)
 

@@ -25,6 +25,8 @@ _NEVER = 1e15  # as an outlier's size or a surprise
 def run(filters: Sequence[Varying], signals: Signals, *slots: str) -> list[Array]:
     """Each slot's values (filters, N, size) on every row, for filters of one model.
 
+    Either all of them have an `annealing`, or none has.
+
     The slots are those of `ekf`, as they stand for the next sample; and also:
 
         prior, now   x[k] and x[k|k]
@@ -33,7 +35,7 @@ def run(filters: Sequence[Varying], signals: Signals, *slots: str) -> list[Array
         U_now, D_now the factors of P[k|k]
         F            the Jacobian of x[k+1] by x[k|k]
     """
-    machine = _machine(filters[0].model)
+    machine = _machine_for(filters[0])
     rows, found = np.hstack([signals.u, signals.y]), []
     for first, end, x in zip(signals.bounds, signals.bounds[1:], signals.initial, strict=False):
         starts = np.full(len(filters), first)
@@ -58,18 +60,18 @@ def restarted_at(
 ) -> list[Array]:
     """x[k|k] (S, length, n) and its variances, begun afresh from x (S, n) on each of `starts`."""
     rows = np.hstack([signals.u, signals.y])
-    return _machine(member.model).filter([member], rows, starts, length, x, ["now", "variances"])
+    return _machine_for(member).filter([member], rows, starts, length, x, ["now", "variances"])
 
 
 def forecast(member: Varying, u: Array, starts: Rows, x: Array, length: int) -> Array:
     """The outputs (length, p, S) that follow from x (S, n), from each row of `starts` on."""
-    return _machine(member.model).coast(member, u, starts, x, length)
+    return _machine_for(member).coast(member, u, starts, x, length)
 
 
 class _Machine:
     """The routines of one model, with every number that tuning may move left as a slot."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, anneals: bool) -> None:
         require_compiler()
         self._model, n, m, p = model, model.n, model.m, model.p
         # An entry of a linear model is a slot only if the parameters move it.
@@ -86,8 +88,9 @@ class _Machine:
             "initial": n,
             "outlier": 1,
             "lost": 1,
+            "annealing": 1,
         }
-        self._filter = ekf.Filter(model, self._numbers, fixed=False)
+        self._filter = ekf.Filter(model, self._numbers, anneals=anneals, fixed=False)
         self._programs: dict[frozenset[str] | None, _Program] = {}
 
     def filter(
@@ -178,10 +181,10 @@ class _Machine:
         return written(substep, step)
 
     def _numbers(self, w: Writer) -> ekf.Numbers:
-        *noise, outlier, lost = (w.given(*slot) for slot in self._sizes.items())
+        *noise, outlier, lost, annealing = (w.given(*slot) for slot in self._sizes.items())
         matrices: Values = self._matrices.astype(object)
         matrices[self._moved] = w.given("entries", int(self._moved.sum()))
-        variances = Variances._make([*noise, outlier[0], lost[0]])
+        variances = Variances._make([*noise, outlier[0], lost[0], annealing[0]])
         return ekf.Numbers(variances, *np.vsplit(matrices, [self._model.n]))
 
     def _registers(
@@ -199,14 +202,19 @@ class _Machine:
         return registers
 
     def _flat(self, member: Varying) -> Array:
-        *noise, outlier, lost = ekf.floored(member.variances)
+        *noise, outlier, lost, annealing = ekf.floored(member.variances)
         entries: Any = (
             _matrices(self._model, member.theta)[self._moved] if self._moved.any() else []
         )
-        return np.concatenate([*noise, [outlier or _NEVER, lost or _NEVER], member.theta, entries])
+        rules = [outlier or _NEVER, lost or _NEVER, annealing or 1]
+        return np.concatenate([*noise, rules, member.theta, entries])
 
 
 _machine = lru_cache(maxsize=4)(_Machine)
+
+
+def _machine_for(member: Varying) -> _Machine:
+    return _machine(member.model, member.variances.annealing is not None)
 
 
 def _places(memory: Memory, *arrays: str) -> Rows:

@@ -264,11 +264,12 @@ def _overdue(present: Mask) -> Mask:
 
 
 def _resets(stage: Candidate | Varying, data: Dataset) -> Mask:
-    """The rows at which a varying gain took itself for lost, and raised its covariance."""
+    """The rows at which a varying gain took itself for lost, and was reset."""
     if not (isinstance(stage, Varying) and stage.variances.lost):
         return np.zeros(len(data.scored), bool)
     (surprise,) = varying.run_one(stage, data.signals, "surprise")
-    return np.asarray(np.diff(surprise[:, 0] == stage.variances.lost / 2, prepend=0) > 0)
+    lost = (surprise == stage.variances.lost / 2) | (surprise >= stage.variances.lost)
+    return np.asarray(np.diff(lost[:, 0], prepend=0) > 0)
 
 
 def _with_legend(figure: Figure) -> Figure:

@@ -103,8 +103,8 @@ BOTH = [-0.840030274, -2.011038812, -0.514255109, -2.76664573, 0.010288677, 0.03
 @pytest.mark.parametrize(
     ("name", "digest", "pinned"),
     [
-        ("policy-3.json", "d4bb5360513e69b4", ROBOT),
-        ("policy-3-both.json", "de176bdaeea866a4", BOTH),
+        ("policy-3.json", "55891b364f7670ad", ROBOT),
+        ("policy-3-both.json", "7ca0d4d0923a1616", BOTH),
     ],
 )
 @pytest.mark.usefixtures("interpreted")

@@ -57,16 +57,17 @@ def drive(rows, heading=0.0, seed=0):
     return u + rng.normal(0, [0.1, 0.03], u.shape), x[:, :2] + rng.normal(0, 0.4, u.shape), x
 
 
-def kalman(us, ys, steps=None):
+def kalman(us, ys, steps=None, inflation=1.0):
     """filterpy's x[k|k], its deviations, x[k+1] and P[k|k], about the operating point."""
     theirs, v, m, found = KalmanFilter(3, 1, 1), LINEAR.variances, CART, []
     theirs.x, theirs.P = np.zeros(3), np.diag(v.initial)
     for k, (u, y) in enumerate(zip(us - m.u0, ys - m.y0 - (us - m.u0) @ m.D.T, strict=True)):
         for i in np.flatnonzero(np.isfinite(y)):
-            theirs.update(y[i], v.outputs[i], m.C[[i]])
+            theirs.update(y[i], inflation * v.outputs[i], m.C[[i]])
+            inflation = max(0.9 * inflation, 1)
         now, P, h = theirs.x + m.x0, theirs.P.copy(), m.dt if steps is None else steps[k]
         F, B = np.hsplit(expm(np.vstack([RATES, np.zeros(4)]) * h)[:3], [3])
-        theirs.predict(u, B, F, np.diag(v.states) * h / m.dt + B * v.inputs @ B.T)
+        theirs.predict(u, B, F, inflation * (np.diag(v.states) * h / m.dt + B * v.inputs @ B.T))
         found.append((now, np.sqrt(np.diag(P)), theirs.x + m.x0))
     return np.swapaxes(found, 0, 1)
 
@@ -84,6 +85,16 @@ def test_a_linear_model_is_filterpys_kalman_filter(runtime):
     assert_equal(runtime, np.swapaxes(found, 0, 1), kalman(us, ys))
     observer.reset()
     np.testing.assert_array_equal(stepped(observer, us, ys), np.array(found)[:, 2])
+
+
+def test_annealing_inflates_the_noise_of_a_start_and_a_lost_filter_starts_afresh(runtime):
+    variances, (us, ys) = LINEAR.variances._replace(lost=8, annealing=100), readings(100)
+    observer, ys = runtime(Policy(CART, None, variances=variances)), CART.y0 + 0.3 * ys
+    expected = kalman(us, ys, inflation=100)[::2]
+    assert_equal(runtime, halves(observer, us, ys), expected)
+    observer.step(us[0], CART.y0 + 100)
+    assert observer.surprise > 8
+    assert_equal(runtime, halves(observer, us, ys), expected)
 
 
 def test_equations_are_filterpys_ekf(runtime):
