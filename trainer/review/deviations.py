@@ -16,11 +16,11 @@ from qnnobs.trainer.replay.gains import Candidate, Varying
 from qnnobs.trainer.replay.replay import Signals
 
 _WITHIN_TWO = 0.95
-_FEWEST = 20  # held-out references. With fewer, the fitted ones serve too
+_FEWEST = 20  # references, for either kind of row to count by itself
 
 
 def measured(member: Varying, constant: Candidate | None, data: Dataset) -> ErrorBars:
-    """Scaled on the held-out references. Without any, the filter's own variances stand.
+    """Scaled on the references. Without any, the filter's own variances stand.
 
     A constant gain's then add its distance from that filter.
     """
@@ -40,14 +40,20 @@ def measured(member: Varying, constant: Candidate | None, data: Dataset) -> Erro
 
 
 def _needed(data: Dataset, x: Array, unit: Array | float, otherwise: Array | float) -> Array:
-    """(n,), the factor on `unit` for which 95 % of the errors lie within two."""
+    """(n,), the factor on `unit` for which 95 % of the errors lie within two.
+
+    It is the geometric mean of those for the held-out rows and the fitted ones. The second may
+    flatter, but errors last, so the first alone rests on very few independent samples.
+    """
     sizes = np.abs(shortest(x - data.references, data.state_periods)) / unit
     found = np.ones(x.shape[1]) * otherwise
     for i in np.flatnonzero(data.referenced):
-        held_out, every = (
-            sizes[rows & np.isfinite(sizes[:, i]), i] for rows in (data.held_out, data.scored)
-        )
-        found[i] = np.quantile(held_out if len(held_out) >= _FEWEST else every, _WITHIN_TWO) / 2
+        known = np.isfinite(sizes[:, i])
+        parts = [sizes[rows & known, i] for rows in (data.held_out, data.fitted)]
+        if min(map(len, parts)) < _FEWEST:
+            parts = [sizes[data.scored & known, i]]
+        quantiles = np.array([np.quantile(part, _WITHIN_TWO) for part in parts])
+        found[i] = np.prod(quantiles ** (1 / len(parts))) / 2
     return np.clip(found, 1e-30, 1e30)
 
 
