@@ -80,7 +80,8 @@ def learned(given: Model, tuned: TunedFilter, options: Options, show: Progress) 
 
     follows = learner is not None and safety.follows(learner.delivered, own)
     if learner and not (follows or wanted == "constant"):
-        learner, model, own = None, tuned.tuning.model, tuned
+        own = for_varying_gain(tuned, options.horizon) if learner.refitted else own
+        learner, model = None, tuned.tuning.model
     times = None
     if learner and not (settles and wanted == "constant"):
         times, reason = _compared(learner.delivered, own, options.horizon_for(model))

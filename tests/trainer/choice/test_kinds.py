@@ -135,6 +135,15 @@ def test_a_varying_gain_may_be_asked_for_and_keeps_the_constant_one(tmp_path):
         assert "int16_t" in qnnobs.c_header(again, type="fixed")
 
 
+def test_the_varying_gain_is_the_same_if_no_constant_one_passes(monkeypatch):
+    physics, run, _ = rigs.mobile_rig(TRACKER, 1000)
+    both = train(physics.model, Log(run.u, run.y), gain="varying").policy
+    monkeypatch.setattr("qnnobs.trainer.choice.safety.follows", lambda *_: False)
+    alone = train(physics.model, Log(run.u, run.y), gain="varying").policy
+    assert both.K is not None and alone.K is None
+    np.testing.assert_equal(alone.variances, both.variances)
+
+
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
