@@ -11,6 +11,7 @@ from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.prior import search_for, solve
+from qnnobs.trainer.kalman.initial_state import roaming
 from qnnobs.trainer.kalman.tuning import Tuning
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
@@ -82,10 +83,12 @@ class ColdStarts:
 
 
 def _annealings(model: Model) -> tuple[float | None, ...]:
-    """A linear model has no false solutions, and starting afresh would lose an unseen state."""
-    if not is_nonlinear(model) or observability(model.A, model.C)[1]:
-        return (None,)
-    return (None, *_ANNEALING)
+    """A linear model has no false solutions.
+
+    Starting afresh would lose a state that is unseen, or one that has roamed far away.
+    """
+    unseen, far = observability(model.A, model.C)[1], roaming(model) & (model.state_periods == 0)
+    return (None, *_ANNEALING) if is_nonlinear(model) and not (unseen or far.any()) else (None,)
 
 
 def _largest(surprise: Array, data: Dataset) -> float:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.prior import Prior, search_for, solve
@@ -18,11 +18,16 @@ def vague_prior(model: Model, scales: Scales) -> Prior:
     return Prior(model.x0, np.diag(scales.state**2), np.zeros(model.p))
 
 
+def roaming(model: Model) -> Mask:
+    """(n,), the states that nothing pulls back and that move no other, such as a height."""
+    return np.asarray(np.all(np.eye(model.n) == model.A, axis=0))
+
+
 def prior_of(model: Model, data: Dataset, scales: Scales, estimates: Array) -> Prior:
     """The mean and covariance of `estimates` (N, n) on the scored rows."""
     x = model.x0 + shortest(estimates[data.scored] - model.x0, data.state_periods)
     # A height or a shaft's angle may be anywhere another day, and that says nothing of the rest.
-    roams = np.all(np.eye(model.n) == model.A, axis=0)
+    roams = roaming(model)
     related = np.outer(~roams, ~roams) | np.eye(model.n, dtype=bool)
     return Prior(x.mean(axis=0), np.cov(x.T) * related, scales.noise**2)
 

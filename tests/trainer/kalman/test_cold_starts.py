@@ -1,13 +1,12 @@
 """Wrong starts on simulated pendulums. The double one has no sensor on its lower arm."""
 
 import numpy as np
-import pytest
 from scipy.integrate import odeint
 
 from qnnobs import Log, Model
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.variances import Variances
-from qnnobs.trainer.kalman.cold_starts import ColdStarts
+from qnnobs.trainer.kalman.cold_starts import ColdStarts, _annealings
 from qnnobs.trainer.kalman.tuning import untuned
 from qnnobs.trainer.logs.loading import load_all
 from qnnobs.trainer.replay import dataset, varying
@@ -51,6 +50,13 @@ def test_a_single_pendulum_needs_no_annealing():
     model = Model(dt=DT, derivatives=derivatives, measurements={"encoder": "angle"})
     tuning = tuned(model, odeint(lambda x, _: [x[1], -50 * np.sin(x[0])], [2, 0], TIMES))
     assert ColdStarts(tuning).outcome(tuning).annealing is None
+
+
+def test_a_state_that_can_roam_is_never_started_afresh():
+    derivatives = {"angle": "rate", "rate": "-tanh(rate)"}
+    shaft = Model(dt=DT, derivatives=derivatives, measurements={"encoder": "angle"})
+    assert not any(_annealings(shaft))
+    assert any(_annealings(shaft.replace(wrap={"angle": "2*pi", "encoder": "2*pi"})))
 
 
 def test_with_annealing_every_start_of_a_double_pendulum_comes_back():
