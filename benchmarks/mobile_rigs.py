@@ -18,15 +18,16 @@ ROBOT = {"x": "v*cos(heading)", "y": "v*sin(heading)", "heading": "w"}
 
 @dataclass
 class Physics:
-    """x[k+1] = step(x, u) + noise, and y = C x + noise. Any further state is a sensor's."""
+    """x[k+1] = step(x, u) + noise, and y = sensor(x, u) + noise. The model's states come first."""
 
     model: qnnobs.Model
     step: Callable
-    C: np.ndarray
+    sensor: Callable
     drive: Callable  # the true inputs (N, m), from a generator and N
     deviations: tuple  # of each state's noise, each input's and each output's
     first: np.ndarray  # the spread of the first state
     every: int = 1  # rows from one reading to the next
+    centre: np.ndarray | float = 0.0  # of the first state
 
 
 def wander(rng, rows, pole):
@@ -54,7 +55,7 @@ def robot(rng):
     deviations = (np.zeros(3), odometry, np.full(2, 10 ** rng.uniform(-1, 0.3)))
     every = int(rng.choice([1, 5, 10, 20]))
     return Physics(
-        robot_model(dt), step, np.eye(2, 3), drive, deviations, np.array([20, 20, 2]), every
+        robot_model(dt), step, lambda x, u: x[:2], drive, deviations, np.array([20, 20, 2]), every
     )
 
 
@@ -63,7 +64,8 @@ def _linear(model, drive, deviations, first, every=1, lasts=None):
     if lasts:
         A, B, C = np.diag(np.r_[np.zeros(model.n), lasts]), np.r_[B, [[0]]], np.c_[C, 1]
         A[:-1, :-1] = model.A
-    return Physics(model, lambda x, u: A @ x + B @ u, C, drive, deviations, np.array(first), every)
+    step, sensor = lambda x, u: A @ x + B @ u, lambda x, u: C @ x
+    return Physics(model, step, sensor, drive, deviations, np.array(first), every)
 
 
 def tracker(rng):
@@ -109,31 +111,35 @@ def lasting_error(rng):
 def simulate(physics, rng, rows):
     states, inputs, outputs = physics.deviations
     u, x = physics.drive(rng, rows), np.empty((rows, len(states)))
-    x[0] = physics.first * rng.normal(size=len(states))
+    x[0] = physics.centre + physics.first * rng.normal(size=len(states))
     for k, noise in enumerate(states * rng.normal(size=(rows - 1, len(states)))):
         x[k + 1] = physics.step(x[k], u[k]) + noise
-    y = x @ physics.C.T + outputs * rng.normal(size=(rows, len(outputs)))
+    y = np.array([*map(physics.sensor, x, u)]) + outputs * rng.normal(size=(rows, len(outputs)))
     y[np.arange(rows) % physics.every > 0] = np.nan
     return Run(u + inputs * rng.normal(size=u.shape), y, x)
 
 
 def true_filter(physics, run):
     """x[k|k] by an EKF that knows the noise, and the first state's spread or a robot's pose."""
-    (states, inputs, outputs), C = physics.deviations, physics.C
-    known, found, n = physics.model.equations is not None, [], len(states)
-    x, P = run.x[0] * known, np.diag((physics.first / (10 if known else 1)) ** 2)
+    states, inputs, outputs = physics.deviations
+    known, found, n = "heading" in physics.model.states, [], len(states)
+    x = run.x[0] if known else physics.centre + np.zeros(n)
+    P = np.diag((physics.first / (10 if known else 1)) ** 2)
     moves = 1e-6 * np.eye(n + len(inputs))
+
+    def linearised(function, x, u):
+        value = function(x, u)
+        slopes = np.array([function(x + d[:n], u + d[n:]) - value for d in moves]).T / 1e-6
+        return value, slopes[:, :n], slopes[:, n:]
+
     for u, y in zip(run.u, run.y, strict=True):
         if np.isfinite(y).all():
+            expected, C, _ = linearised(physics.sensor, x, u)
             K = np.linalg.solve(C @ P @ C.T + np.diag(outputs**2), C @ P).T
-            x, P = x + K @ (y - C @ x), P - K @ C @ P
+            x, P = x + K @ (y - expected), P - K @ C @ P
         found.append(x)
-        ahead = physics.step(x, u)
-        J = np.array([physics.step(x + d[:n], u + d[n:]) - ahead for d in moves]).T / 1e-6
-        x, P = (
-            ahead,
-            J[:, :n] @ P @ J[:, :n].T + J[:, n:] * inputs**2 @ J[:, n:].T + np.diag(states**2),
-        )
+        x, A, B = linearised(physics.step, x, u)
+        P = A @ (P + P.T) / 2 @ A.T + B * inputs**2 @ B.T + np.diag(states**2)
     return np.array(found)
 
 

@@ -146,7 +146,7 @@ def nonlinear_rig(seed):
     train, test = (simulate(physics, rng, rows) for rows in (ROWS, ROWS // 2))
     noise = np.std(np.diff(train.y[:, 0])) * 10 ** rng.uniform(-1.3, 0)
     for run in (train, test):
-        run.y += noise * rng.normal(size=run.y.shape)
+        run.y = run.y + noise * rng.normal(size=run.y.shape)  # y may be a view of the truth
     return Rig(kind, physics, noise, guessed_model(physics, rng), train, test)
 
 

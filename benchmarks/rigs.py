@@ -145,6 +145,12 @@ def luenberger(model, gains, run):
     return estimates
 
 
+def current(model, gain, run):
+    """x[k|k] (N, n) by the Kalman predictor `gain`."""
+    ahead = luenberger(model, gain[None], run)[0]
+    return ahead + (run.y - ahead @ model.C.T) @ np.linalg.solve(model.A, gain).T
+
+
 def output_errors(model, predictions, run):
     return rms((run.y - predictions @ model.C.T)[SETTLE:])
 
@@ -179,7 +185,6 @@ def error_ratios(rig, gain):
         observer = qnnobs.Observer(policy)
         observer.start(test.y[0])
         ours.append(observer.run(test.u, test.y, current=current))
-    ahead = luenberger(model, gain[None], test)[0]
-    now = ahead + (test.y - ahead @ model.C.T) @ np.linalg.solve(model.A, gain).T
+    ahead, now = luenberger(model, gain[None], test)[0], current(model, gain, test)
     outputs = output_errors(model, ours[0], test) / output_errors(model, ahead, test)
     return policy, outputs, rms((ours[1] - test.x)[SETTLE:]) / rms((now - test.x)[SETTLE:])

@@ -73,7 +73,7 @@ def test_what_was_assumed_of_a_lasting_error_is_said_and_a_stated_noise_settles_
     physics, run, _ = rigs.mobile_rig(LASTING)
     white, lasting = physics.deviations[2][0], run.x[:, 2].std()
     model, log = physics.model, Log(run.u, run.y)
-    smooth = Log(run.u, run.y - (run.y - run.x @ physics.C.T) * 0.9)
+    smooth = Log(run.u, run.y - (run.y - run.x[:, :1] - run.x[:, 2:]) * 0.9)
     with pytest.warns(QnnobsWarning, match=r"cannot tell a drifting sensor.*\[noise\], as in y1 ="):
         sensor = train(
             model, Log(smooth.u, np.convolve(smooth.y[:, 0], np.ones(9) / 9, "same"))

@@ -1,0 +1,113 @@
+"""The families of seeded random rigs by which training is judged, all in one form.
+
+A rule of training is chosen on the seeds of `DESIGN`. The manual reports those of `REPORT`.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+import qnnobs
+from benchmarks import hard_rigs, mobile_rigs, nonlinear_rigs, rigs
+from benchmarks.mobile_rigs import simulate
+from benchmarks.rigs import SETTLE, Run, rms
+
+DESIGN, REPORT = range(500, 1000), range(3000, 3500)
+SPOT_CHECKS = 20
+
+
+class Trial(NamedTuple):
+    model: qnnobs.Model
+    runs: list[Run]  # to train on
+    test: Run
+    peer: np.ndarray  # x[k|k] on the test run, by a filter that is written apart from qnnobs
+    settle: int = SETTLE  # rows of the test run that are left out
+    lab_runs: int | None = None  # how many of the runs can have a reference, if not all
+
+
+def wrong_matrices(seed):
+    rig = rigs.random_rig(seed)
+    gain = rigs.tuned_kalman_gain(rig.model, rig.train)
+    return Trial(rig.model, [rig.train], rig.test, rigs.current(rig.model, gain, rig.test))
+
+
+def exact_matrices(seed):
+    rig, gain = rigs.gaussian_rig(seed, 3000)
+    return Trial(rig.model, [rig.train], rig.test, rigs.current(rig.model, gain, rig.test))
+
+
+def wrong_guesses(seed):
+    rig = nonlinear_rigs.nonlinear_rig(seed)
+    return Trial(rig.model, [rig.train], rig.test, nonlinear_rigs.all_knowing_ekf(rig))
+
+
+def of_physics(make, seed, lengths=(3000,), lab_runs=None):
+    physics = make(rng := np.random.default_rng(seed))
+    runs, test = [simulate(physics, rng, rows) for rows in lengths], simulate(physics, rng, 2000)
+    return Trial(physics.model, runs, test, mobile_rigs.true_filter(physics, test), 500, lab_runs)
+
+
+def blind_start(seed):
+    """One training run is let go upright. The other, and the test, begin in mid-swing."""
+    physics = hard_rigs.upright(rng := np.random.default_rng(seed))
+    swinging = replace(physics, centre=np.array([2.0, 0]), first=np.array([0.3, 1]))
+    *runs, test = (simulate(each, rng, 1200) for each in (physics, swinging, swinging))
+    return Trial(physics.model, runs, test, mobile_rigs.true_filter(swinging, test), 300)
+
+
+FAMILIES = {
+    "exact matrices": exact_matrices,
+    "wrong matrices": wrong_matrices,
+    "wrong guesses": wrong_guesses,
+    "robot": partial(of_physics, mobile_rigs.robot),
+    "tracker": partial(of_physics, mobile_rigs.tracker),
+    "slow fix": partial(of_physics, mobile_rigs.slow_sensor),
+    "drifting tilt": partial(of_physics, mobile_rigs.lasting_error),
+    "shaken imu": partial(of_physics, hard_rigs.shaken_imu),
+    "beacons": partial(of_physics, hard_rigs.beacons, lengths=(2000,)),
+    "slipping robot": partial(of_physics, hard_rigs.slipping_robot),
+    "cell": partial(of_physics, hard_rigs.cell, lengths=(2000, 2000)),
+    "coil": partial(of_physics, hard_rigs.coil),
+    "blind start": blind_start,
+    "unequal logs": partial(of_physics, hard_rigs.offset_fix, lengths=(600, 6000), lab_runs=1),
+}
+
+
+def logs_of(trial, references):
+    """With "none", "spot" checks or a "full" reference for each state, in the runs that can."""
+    count, logs = trial.lab_runs or len(trial.runs), []
+    for i, run in enumerate(trial.runs):
+        truth = run.x.copy()
+        if references == "spot":
+            kept = np.linspace(150, len(truth) - 20, SPOT_CHECKS // count).astype(int)
+            truth[np.delete(np.arange(len(truth)), kept)] = np.nan
+        named = dict(zip(trial.model.states, truth.T, strict=False))
+        logs.append(qnnobs.Log(run.u, run.y, named if references != "none" and i < count else {}))
+    return logs
+
+
+class Outcome(NamedTuple):
+    ratio: float  # of the state error to the peer's, as a mean over the states
+    coverage: float  # the share of errors within two deviations, likewise
+    gain: str
+    warned: bool  # of more than having no reference
+
+
+def judged(trial, references="none", **options):
+    """Train on a trial, and hold the policy against the truth of its test run."""
+    model, test = trial.model, trial.test
+    result = qnnobs.train(model, logs_of(trial, references), **options)
+    truth = np.where(np.arange(len(test.x))[:, None] < trial.settle, np.nan, test.x[:, : model.n])
+    named = dict(zip(model.states, truth.T, strict=True))
+    evaluation = qnnobs.evaluate(result.policy, qnnobs.Log(test.u, test.y, named))
+    *_, ours = evaluation.stages.values()
+    error = (trial.peer[:, : model.n] - truth)[trial.settle :]
+    error = np.where(model.state_periods > 0, (error + np.pi) % (2 * np.pi) - np.pi, error)
+    return Outcome(
+        rigs.geometric_mean(np.array([*ours.state_error.values()], float) / rms(error)),
+        float(np.mean([*evaluation.coverage.values()])),
+        result.policy.gain,
+        any("no reference" not in text for text in result.evaluation.warnings),
+    )
