@@ -15,7 +15,6 @@ from benchmarks.mobile_rigs import simulate
 from benchmarks.rigs import SETTLE, Run, rms
 
 DESIGN, REPORT = range(500, 1000), range(3000, 3500)
-SPOT_CHECKS = 20
 
 
 class Trial(NamedTuple):
@@ -57,9 +56,24 @@ def blind_start(seed):
     return Trial(physics.model, runs, test, mobile_rigs.true_filter(swinging, test), 300)
 
 
+def linearised_swing(seed):
+    """A pendulum's encoder, with the matrices of a small swing. The test swings further."""
+    physics = nonlinear_rigs.pendulum(rng := np.random.default_rng(seed))
+    (k, c, b), noise = physics.parameters.values(), 10 ** rng.uniform(-3, -2.3)
+    runs = []
+    for angle in (rng.uniform(0.5, 1.2), rng.uniform(1.3, 2)):
+        swinging = replace(physics, start=[angle, 0], dt=physics.dt / 3, sensor=lambda x: x[0])
+        run = nonlinear_rigs.simulate(swinging, rng, 1500)
+        runs.append(Run(run.u, rng.normal(run.y, noise), run.x))
+    model = qnnobs.Model([[0, 1], [-k, -c]], [0, b], [1, 0], dt=swinging.dt, continuous=True)
+    gain = rigs.tuned_kalman_gain(model, runs[0])
+    return Trial(model, runs[:1], runs[1], rigs.current(model, gain, runs[1]))
+
+
 FAMILIES = {
     "exact matrices": exact_matrices,
     "wrong matrices": wrong_matrices,
+    "linearised swing": linearised_swing,
     "wrong guesses": wrong_guesses,
     "robot": partial(of_physics, mobile_rigs.robot),
     "tracker": partial(of_physics, mobile_rigs.tracker),
@@ -69,6 +83,7 @@ FAMILIES = {
     "beacons": partial(of_physics, hard_rigs.beacons, lengths=(2000,)),
     "slipping robot": partial(of_physics, hard_rigs.slipping_robot),
     "cell": partial(of_physics, hard_rigs.cell, lengths=(2000, 2000)),
+    "flat cell": partial(of_physics, partial(hard_rigs.cell, flat=True), lengths=(2000, 2000)),
     "coil": partial(of_physics, hard_rigs.coil),
     "blind start": blind_start,
     "unequal logs": partial(of_physics, hard_rigs.offset_fix, lengths=(600, 6000), lab_runs=1),
@@ -76,14 +91,10 @@ FAMILIES = {
 
 
 def logs_of(trial, references):
-    """With "none", "spot" checks or a "full" reference for each state, in the runs that can."""
+    """With "none" or a "full" reference for each state, in the runs that can have one."""
     count, logs = trial.lab_runs or len(trial.runs), []
     for i, run in enumerate(trial.runs):
-        truth = run.x.copy()
-        if references == "spot":
-            kept = np.linspace(150, len(truth) - 20, SPOT_CHECKS // count).astype(int)
-            truth[np.delete(np.arange(len(truth)), kept)] = np.nan
-        named = dict(zip(trial.model.states, truth.T, strict=False))
+        named = dict(zip(trial.model.states, run.x.T, strict=False))
         logs.append(qnnobs.Log(run.u, run.y, named if references != "none" and i < count else {}))
     return logs
 

@@ -112,16 +112,20 @@ def shaken_imu(rng):
     )
 
 
-def cell(rng):
-    """A battery whose voltage has a slow part that the model lacks, and a drift."""
+def cell(rng, flat=False):
+    """A battery whose voltage has a slow part that the model lacks, and a drift.
+
+    A `flat` one hardly shows its charge until it is nearly full.
+    """
     r0, r1, tau = rng.uniform(0.02, 0.06), rng.uniform(0.01, 0.03), rng.uniform(15, 40)
     slope, size = rng.uniform(0.3, 0.8), 10 ** rng.uniform(-2.7, -2.1)
+    slope, power = (slope / 8, 25) if flat else (slope, 3)
     (pole,), drift = _lasting(rng, np.array([size]), (50, 300))
     model = qnnobs.Model(
         dt=1,
         inputs=["amps"],
         derivatives={"soc": "-amps/7200", "rc": "(r1*amps - rc)/tau"},
-        measurements={"volts": f"3.4 + {slope}*soc + 0.3*soc^3 - rc - r0*amps"},
+        measurements={"volts": f"3.4 + {slope}*soc + 0.3*soc^{power} - rc - r0*amps"},
         parameters=_guessed(rng, 1.4, r0=r0, r1=r1, tau=tau),
         x0=[0.6, 0],
     )
@@ -129,7 +133,7 @@ def cell(rng):
     gains = gains * (1 - kept) - np.array([1 / 7200, 0, 0, 0])
 
     def sensor(x, u):
-        return 3.4 + slope * x[0] + 0.3 * x[0] ** 3 - x[1] - x[2] - r0 * u + x[3]
+        return 3.4 + slope * x[0] + 0.3 * x[0] ** power - x[1] - x[2] - r0 * u + x[3]
 
     return Physics(
         model,
@@ -137,7 +141,7 @@ def cell(rng):
         sensor,
         lambda rng, rows: 1.2 + 2.5 * _held(rng, rows, 20),
         (np.r_[0, 0, 0, drift], np.array([0.01]), np.array([0.001])),
-        np.array([0.1, 0.01, 0.002, size]),
+        np.array([0.07, 0.01, 0.002, size]),
         centre=np.array([0.8, 0, 0, 0]),
     )
 

@@ -181,10 +181,10 @@ def error_ratios(rig, gain):
     model, test = rig.model, rig.test
     policy = qnnobs.train(model, qnnobs.Log(rig.train.u, rig.train.y)).policy
     ours = []
-    for current in (False, True):
+    for is_current in (False, True):
         observer = qnnobs.Observer(policy)
         observer.start(test.y[0])
-        ours.append(observer.run(test.u, test.y, current=current))
+        ours.append(observer.run(test.u, test.y, current=is_current))
     ahead, now = luenberger(model, gain[None], test)[0], current(model, gain, test)
     outputs = output_errors(model, ours[0], test) / output_errors(model, ahead, test)
     return policy, outputs, rms((ours[1] - test.x)[SETTLE:]) / rms((now - test.x)[SETTLE:])

@@ -2,27 +2,31 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from qnnobs.runtime.common.errors import RunError
+from qnnobs.runtime.common.errors import InputError, RunError
 from qnnobs.runtime.model.model import Model, check_detectable
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.choice.kinds import learned
-from qnnobs.trainer.choice.learner import Progress
-from qnnobs.trainer.choice.options import checked_options
-from qnnobs.trainer.kalman.tuned_filter import tuned_filter, without_outliers
+from qnnobs.trainer.choice.contest import chosen
+from qnnobs.trainer.choice.learner import Progress, learned
+from qnnobs.trainer.choice.options import Options, checked_options
+from qnnobs.trainer.choice.outcome import Outcome
+from qnnobs.trainer.kalman.tuner import tuned
+from qnnobs.trainer.kalman.turns import periods_with_unseen_turns
 from qnnobs.trainer.logs.loading import Logs, load_all
+from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
+from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.review import advice
+from qnnobs.trainer.review.assembly import assembled_policy, evaluate_training
 from qnnobs.trainer.review.diagnosis.lags import check_delays
 from qnnobs.trainer.review.diagnosis.missed_wraps import check_no_output_wraps
 from qnnobs.trainer.review.evaluation import Evaluation
-from qnnobs.trainer.review.outcome import assembled_policy, evaluate_training
 
 MAX_ROWS = 100_000
 
@@ -93,19 +97,33 @@ def train(
 
     show("Reading", 0.0)
     samples = load_all(logs, model, time_unit=time_unit, resample=resample, references="required")
-    data = dataset.build(model, samples, options.max_rows)
-    advice.check_trainable(model, data, options.window_for(model, data))
+    data = prepared(model, samples, options)
 
     with _steady_arithmetic():
-        show("Looking for false readings", 0.05)
-        data, outliers, quick = without_outliers(model, data)
-        check_no_output_wraps(model, data, quick)
-        show("Tuning a Kalman filter", 0.15)
-        found = learned(model, tuned_filter(model, data, outliers, options.horizon), options, show)
-        check_delays(model, found.baseline.tuning.filter, found.baseline.tuning.data)
-        policy = assembled_policy(found, options, samples)
-        show("Comparing", 1.0)
-        return TrainingResult(policy, evaluate_training(model, policy, found, options, samples))
+        show("Tuning a Kalman filter", 0.05)
+        kalman = tuned(model, data, options.horizon)
+        check_no_output_wraps(model, data.started_from(kalman.data.signals.initial), kalman.filter)
+        check_delays(model, kalman.filter, kalman.data)
+        try:
+            constant = learned(model, kalman, options, show)
+        except (RunError, InputError, np.linalg.LinAlgError):
+            if options.gain == "constant":
+                raise
+            constant = None
+        show("Comparing", 0.9)
+        choice = chosen(kalman, constant.gain if constant else None, options)
+        outcome = Outcome(
+            model, samples, options, kalman, constant if choice.constant else None, choice
+        )
+        policy = assembled_policy(outcome)
+        return TrainingResult(policy, evaluate_training(policy, outcome))
+
+
+def prepared(model: Model, samples: list[Samples], options: Options) -> Dataset:
+    """The logs as one dataset. Its split into fitted and held-out rows is drawn here, once."""
+    data = dataset.build(model, dataset.in_own_order(samples), options.max_rows)
+    advice.check_trainable(model, data, options.window_for(model, data))
+    return replace(data, state_periods=periods_with_unseen_turns(model))
 
 
 @contextmanager

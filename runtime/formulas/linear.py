@@ -18,8 +18,11 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     from scipy.linalg import expm  # slow to import, and a stored policy is already discrete
 
     n, m = B.shape
+    rates, same = np.block([[A, B], [np.zeros((m, n + m))]]), np.eye(n + m)
+    # Where no chain of rates leads, rounding must not pass for a coupling.
+    linked = (rates != 0) @ np.linalg.matrix_power((rates != 0) | (same > 0), n)
     with np.errstate(all="ignore"):
-        held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+        held = np.where(linked, expm(rates * dt), same)
     return held[:n, :n], held[:n, n:]
 
 

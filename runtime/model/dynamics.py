@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas import integrators
 from qnnobs.runtime.formulas.program import LARGEST, Guarded, Operand, Program, Variable, variables
 from qnnobs.runtime.model.model import Model
@@ -13,6 +13,17 @@ from qnnobs.runtime.model.model import Model
 def is_nonlinear(model: Model) -> bool:
     """Whether an observer must run the model's equations, since its matrices would not do."""
     return model.equations is not None and not model.equations.is_linear
+
+
+def roaming(model: Model) -> Mask:
+    """(n,), the states that nothing pulls back and that move no other, such as a height."""
+    return np.asarray(np.all(np.eye(model.n) == model.A, axis=0))
+
+
+def read_anywhere(model: Model) -> Mask:
+    """(n,), those of them that do not wrap, and that a linear sensor reads wherever they are."""
+    curved = model.equations.curved_outputs() if model.equations else np.zeros(model.p, bool)
+    return np.asarray(roaming(model) & (model.state_periods == 0) & model.C[~curved].any(axis=0))
 
 
 def error_limits(model: Model, digits: int = 53) -> Array:

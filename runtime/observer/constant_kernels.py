@@ -1,7 +1,7 @@
 """The arithmetic of an observer with a constant gain, for numba.
 
-`kernels` compiles a copy of this file for each layout, with the number of each field of `at` in
-its place, so its loops unroll. v and c point to the variables and the constants, and s is scratch.
+`kernels` compiles a copy of this module for each layout, with the fields of `at` as constants, so
+its loops unroll. v and c point to the variables and the constants, and s is scratch.
 Nothing here checks bounds: `Observer` does. `sample` finds u and y in the memory. It returns False,
 and changes no state, for an input that it needs and that is not finite.
 """
@@ -16,9 +16,12 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.program import LARGEST
 from qnnobs.runtime.observer.intrinsics import add_column, call, floats, stack
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE, Layout
-from qnnobs.runtime.policy.ekf import SURPRISE_CAP, SURPRISE_POLE
+from qnnobs.runtime.policy.implausible import SURPRISE_CAP, SURPRISE_POLE
 
 at: Layout = None  # type: ignore[assignment]
+# Plain globals, which numba needs to size a vector or the stack, and to skip a branch untyped.
+STATES = SCRATCH = VARIABLES = 0
+GATED = EQUATIONS = CURVED = False  # the last for a nonlinear sensor
 
 _inlined: Any = numba.njit(
     forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
@@ -33,8 +36,8 @@ def _run_routine(c: Any, which: int, x: Any, u: Any, out: Any) -> None:
 
 @_inlined  # type: ignore[untyped-decorator]
 def _add_column(out: Any, column: Any, factor: float) -> None:
-    if at.n >= 4:  # below that, packing and unpacking a vector takes longer than it saves
-        add_column(at.n, out, column, factor)
+    if STATES >= 4:  # below that, packing and unpacking a vector takes longer than it saves
+        add_column(STATES, out, column, factor)
     else:
         for i in range(at.n):
             out[i] += column[i] * factor
@@ -55,11 +58,11 @@ def _start_afresh(v: Any) -> None:
 def _measure(v: Any, c: Any, s: Any) -> None:
     """Note the error of each output that has a reading."""
     n, m = at.n, at.m
-    if at.nonlinear_sensor:
+    if CURVED:
         _run_routine(c, 1, floats(v, at.x), floats(v, at.u), s)
     lost = False
     for i in range(at.p):
-        if at.nonlinear_sensor:
+        if CURVED:
             error = v[at.y + i] - s[i]
         elif at.direct[i] >= 0:
             error = v[at.y + i] - c[at.y0 + i] - v[at.x + at.direct[i]]
@@ -80,7 +83,7 @@ def _measure(v: Any, c: Any, s: Any) -> None:
 
 @_inlined  # type: ignore[untyped-decorator]
 def _admitted(v: Any, c: Any, i: int) -> bool:
-    if not at.gated or not v[at.seen + i]:
+    if not GATED or not v[at.seen + i]:
         return bool(v[at.seen + i])
     near = abs(v[at.error + i]) <= max(c[at.thresholds + i], v[at.reach + i])
     return bool(near or v[at.streak + i] >= c[at.gate])
@@ -139,7 +142,7 @@ def _advance(v: Any, c: Any, s: Any) -> None:
         if _admitted(v, c, i):
             squared = min(v[at.error + i] ** 2 * c[at.innovations + i], SURPRISE_CAP)
             v[at.surprise] = SURPRISE_POLE * v[at.surprise] + (1 - SURPRISE_POLE) * (squared - 1)
-    if at.gated:
+    if GATED:
         _move_gate(v, c)
     for i in range(p):
         v[at.seen + i] = 0.0
@@ -148,7 +151,7 @@ def _advance(v: Any, c: Any, s: Any) -> None:
     for i in range((L - 1) * p):
         v[at.e + L * p - 1 - i] = v[at.e + (L - 1) * p - 1 - i]
 
-    if at.equations:
+    if EQUATIONS:
         for i in range(n):
             s[i] = v[at.x + i] + v[at.w + i]
         _run_routine(c, 0, s, floats(v, at.u), s)
@@ -183,7 +186,7 @@ def _has_inputs(v: Any) -> bool:
 
 def sample(memory: Array, which: int) -> bool:
     """One function for all three calls, since each would take as long again to compile."""
-    v, c, s = floats(memory, 0), floats(memory, at.variables), stack(at.scratch)
+    v, c, s = floats(memory, 0), floats(memory, at.variables), stack(SCRATCH)
     if (which != UPDATE or at.needs_u) and not _has_inputs(v):
         return False
     for i in range(at.p if which == STEP else 0):
@@ -200,7 +203,7 @@ def sample(memory: Array, which: int) -> bool:
 def run(kept: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
     """xs takes the estimates; and counts, unless it is empty, the rejections so far."""
     n, m, p, c = at.n, at.m, at.p, floats(kept, at.variables)
-    v, s = stack(at.variables), stack(at.scratch)
+    v, s = stack(VARIABLES), stack(SCRATCH)
     for i in range(at.variables):
         v[i] = kept[i]
     for k in range(len(ys) // p):
@@ -214,7 +217,7 @@ def run(kept: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Arr
         for i in range(n):
             xs[k * n + i] = v[at.x_now + i] if current else v[at.x_next + i]
         _advance(v, c, s)
-        for i in range(p if at.gated and len(counts) else 0):
+        for i in range(p if GATED and len(counts) else 0):
             counts[k * p + i] = v[at.rejected + i]
     for i in range(at.variables):
         kept[i] = v[i]

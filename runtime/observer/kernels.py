@@ -2,9 +2,9 @@
 
 import hashlib
 import inspect
-import re
 from collections.abc import Callable
 from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numba
@@ -25,10 +25,14 @@ class Kernels(NamedTuple):
 
 @cache
 def for_layout(at: Layout) -> Kernels:
-    """Of a constant gain. With the layout's numbers written in, numba skips what is not needed."""
-    source = inspect.getsource(constant_kernels)
-    filled = re.sub(r"\bat\.(\w+)", lambda field: repr(getattr(at, field[1])), source)
-    return entry_points(module_of(filled))
+    """Of a constant gain. Each layout has a copy of the module, and so a cache of its own."""
+    module = module_of(f"{inspect.getsource(constant_kernels)}# {at}\n")
+    # numba takes a module's attributes as constants, sooner than it does a tuple's fields.
+    module.at = ModuleType("layout")
+    vars(module.at).update(at._asdict())
+    sizes = {"STATES": at.n, "SCRATCH": at.scratch, "VARIABLES": at.variables}
+    vars(module).update(sizes, GATED=at.gated, EQUATIONS=at.equations, CURVED=at.nonlinear_sensor)
+    return entry_points(module)
 
 
 def module_of(source: str) -> Any:

@@ -13,8 +13,8 @@ from qnnobs.runtime.model.dynamics import needs_u
 from qnnobs.runtime.observer import kernels
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UNEVEN, UPDATE
 from qnnobs.runtime.policy import ekf_calls
-from qnnobs.runtime.policy.ekf import LONGEST_STEP
 from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.system import LONGEST_STEP
 
 _MOST_COMPILED = 12_000  # statements. More would take numba minutes, so they are run as they stand
 _RARE = ("widen", "deviation")  # not worth compiling
@@ -81,7 +81,7 @@ class VaryingGain:
         model = policy.model
         self._model, self._needs_u = model, needs_u(model)
         parts, n, p = ekf_calls.filter_of(policy), model.n, model.p
-        routines, self._substeps = ekf_calls.routines(policy, parts), parts.substeps
+        routines, self._substeps = ekf_calls.routines(policy, parts), parts.system.substeps
         named = {"u": model.m, "y": p, "h": 2, "x_now": n, "x_next": n, "rejected": p}
         layout = Memory(routines, named)
         large = sum(1 for block in routines.values() for _ in statements(block)) > _MOST_COMPILED

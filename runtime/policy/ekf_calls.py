@@ -17,6 +17,7 @@ from qnnobs.runtime.formulas.routines import Block, Writer, written
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import ekf
 from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.system import System, matrices_of
 
 MOST_SAMPLES = 10_000  # the longest uneven step, in units of dt
 
@@ -27,9 +28,11 @@ def takes_uneven_steps(model: Model) -> bool:
 
 def filter_of(policy: Policy, digits: int = 53) -> ekf.Filter:
     assert policy.variances
-    numbers = ekf.numbers_of(policy.model, policy.variances)
-    anneals = policy.variances.annealing is not None
-    return ekf.Filter(policy.model, lambda _: numbers, policy.gate, anneals=anneals, digits=digits)
+    noise, gate = ekf.floored(policy.variances), policy.gate
+    system = System(policy.model, lambda _: matrices_of(policy.model))
+    bounded = gate and (lambda _: gate._replace(threshold=np.minimum(gate.threshold, LARGEST)))
+    anneals = noise.annealing is not None
+    return ekf.Filter(system, lambda _: noise, bounded, anneals=anneals, digits=digits)
 
 
 def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
@@ -67,10 +70,10 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
                 w.store("readings", y, i)
         w.invoke("correct")
         w.store("updated", 1.0)
-        w.store("x_now", parts.wrapped(w, w.load("x", n)) + model.x0)
+        w.store("x_now", parts.system.wrapped(w, w.load("x", n)) + model.x0)
 
     def predict(w: Writer) -> None:
-        w.invoke("substep", parts.substeps)
+        w.invoke("substep", parts.system.substeps)
         w.invoke("end_sample")
 
     def step(w: Writer) -> None:

@@ -100,11 +100,21 @@ def test_the_demo_and_the_pages_that_use_its_files(cli, follow):
     """The hardware page's first part needs an emulator, and test_firmware follows it."""
     done = cli("demo")
     largest = dict(re.findall(r"(?m)^(.*observer|tuned EKF|qnnobs) +\S+ +(\S+)$", done.out))
-    assert (done.code, qnnobs.Policy.load("demo/policy.json").gain) == (0, "constant")
+    assert (done.code, qnnobs.Policy.load("demo/policy.json").gain) == (0, "varying")
     assert float(largest["qnnobs"]) < 0.02 < 0.5 < float(largest["the paper's linear observer"])
     made = {path.name for path in Path("demo").iterdir()}
     assert made >= {"log.csv", "observer.h", "report.html", "angle.png", "recording.csv"}
 
+    plain = (
+        "demo/log.csv",
+        "--model",
+        "demo/plant.toml",
+        "--method",
+        "plain",
+        "--out",
+        "plain.json",
+    )
+    assert cli("train", *plain).code == 0
     follow("docs/troubleshooting.md")
     follow("docs/python.md")
     follow("docs/hardware.md", start="## Closing the loop")

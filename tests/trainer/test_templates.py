@@ -80,7 +80,7 @@ def test_a_template_trains_and_its_header_follows_the_rig(tmp_path, cli, require
     header.reset()
     x = header.steps(u, y)
     signals = Signals(u, y, model.output_periods, np.array([0, len(y)]), model.x0[None])
-    (in_python,) = varying.run_one(Varying.of(policy.model, policy.variances), signals, "x")
+    (in_python,) = varying.run_one(Varying(policy.model, policy.variances), signals, "x")
     np.testing.assert_allclose(x, in_python, atol=1e-7)
     for name, (true, bar) in truth.items():
         i = model.states.index(name)

@@ -2,14 +2,21 @@
 
 from typing import NamedTuple
 
+AS_GOOD = 1.05  # the most that a constant gain's error may be, over the varying one's
+_MAKERS = {
+    "start": "It is the starting gain, which learning did not improve.",
+    "qnn": "The paper's policy iteration made it.",
+    "refined": "Refinement made it.",
+}
 _REASONS = {
-    "settles": "the model is linear and every reading is there, so it has nothing to vary",
     "asked": "as you asked",
-    "as good": "the paper's, which is as good here",
-    "close": "the paper's, which is already within 0.2 % of every state's spread",
+    "as good": "it is as good as a varying one here, and cheaper",
     "worse": "a constant one is clearly worse here",
     "lost": "no constant one follows these logs and finds its way from wrong starts",
     "unseen": "a constant one needs outputs that reveal every state at the operating point",
+    # Only in the policies of earlier releases.
+    "settles": "the model is linear and every reading is there",
+    "close": "it is already within 0.2 % of every state's spread",
 }
 
 
@@ -27,8 +34,10 @@ class Decision(NamedTuple):
         times = f"{self.ratio:.2f}" if self.ratio < 10 else f"{self.ratio:.0f}"
         return f"the constant gain's state error {was} {times} times the varying one's"
 
-    def __str__(self) -> str:
-        held_out = f" On held-out rows and after a cold start, {self.comparison}." * bool(
-            self.comparison
+    def told(self, made_by: object = None) -> str:
+        """In words, with credit to the stage that made a constant gain, where that is known."""
+        maker = _MAKERS.get(str(made_by)) if self.kind == "constant" else None
+        figure = self.comparison and f"On these rows and after a cold start, {self.comparison}."
+        return " ".join(
+            filter(None, [f"The gain is {self.kind}: {_REASONS[self.reason]}.", maker, figure])
         )
-        return f"The gain is {self.kind}: {_REASONS[self.reason]}.{held_out}"

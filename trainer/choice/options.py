@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnnobs.runtime.common.arrays import Array, finite, numbers, vector
+from qnnobs.runtime.common.arrays import Array, Mask, finite, numbers, vector
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.limits import MAX_HORIZON, check_window
 from qnnobs.runtime.common.text import suggestion
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.iteration.closed_form import check_reveals_state
 from qnnobs.trainer.iteration.window import default_window
-from qnnobs.trainer.loss.terms import useful_horizon
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay.dataset import Dataset
 
@@ -38,8 +37,9 @@ class Options:
         """How to lift what holds the gain constant."""
         return f"Leave out {self.constant_by}, so that the gain may vary"
 
-    def horizon_for(self, model: Model) -> int:
-        return self.horizon or useful_horizon(model)
+    def scored_rows(self, data: Dataset) -> Mask:
+        """Those held out, except by the plain method, which fits to every row."""
+        return data.scored if self.method == "plain" else data.held_out
 
     def window_for(self, model: Model, data: Dataset) -> int:
         """The given window or the default. Raises InputError if it is too short for the method."""

@@ -1,94 +1,166 @@
 """What a constant gain is learned from: a starting gain, the loss and the defaults."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import RunError
 from qnnobs.runtime.formulas.linear import current_gains
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.choice.options import Options
-from qnnobs.trainer.fit import adjustable
-from qnnobs.trainer.fit.adjustable import Adjustable
-from qnnobs.trainer.fit.problem import Moves, Problem, moves_of, posed
-from qnnobs.trainer.kalman.recovery import recovery
-from qnnobs.trainer.kalman.steady.family import KalmanFamily
-from qnnobs.trainer.kalman.steady.search import surely_better
-from qnnobs.trainer.kalman.tuned_filter import TunedFilter
-from qnnobs.trainer.loss import objectives
+from qnnobs.trainer.fit.problem import Problem, replayed
+from qnnobs.trainer.kalman.initial_state import left_open, started
+from qnnobs.trainer.kalman.smoother import smoothed
+from qnnobs.trainer.kalman.steady import steady_gain
+from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.loss.cost import Weights
+from qnnobs.trainer.loss.margin import Margin, gramian
+from qnnobs.trainer.loss.objective import Objective
+from qnnobs.trainer.loss.terms import LogMeanSquares, PapersCost, StateError
+from qnnobs.trainer.replay.dataset import Dataset, shortened, warm_up
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Candidate, in_papers_form
+from qnnobs.trainer.replay.replay import replay
+
+_MOST_ROWS = 30_000
+_RADIUS = 0.99  # of the margin, unless the starting gain is slow
+_MINOR_SHARE = 0.1  # of the states without a reference, beside 1 for those with one
+_HARSHER, _HEDGE = 3.0, 0.1  # how many times its error a model may add, and the weight of that
+_FADINGS = (1, 1.0003, 1.001, 1.003, 1.01, 1.03, 1.1, 1.3)
 
 
-@dataclass(frozen=True, eq=False)
-class StartingPoint:
-    model: Model  # with its parameters fitted
+class StartingPoint(NamedTuple):
     problem: Problem
-    to_beat: Candidate  # the start; or the Kalman filter, if the logs cannot tell the two apart
     weights: Weights
     papers_cost: bool  # whether the loss is e'Qe + w'Rw
-    adjustable: Adjustable | None  # what refinement may change in the model
 
 
-def prepare(given: Model, tuned: TunedFilter, options: Options) -> StartingPoint:
-    """Derive from the tuned Kalman filter whatever the `given` model leaves open."""
-    model, scales, data = tuned.tuning.model, tuned.tuning.scales, tuned.tuning.data
+def prepare(given: Model, tuned: Tuned, options: Options) -> StartingPoint:
+    """Derive from the tuned Kalman filter whatever the `given` model leaves open.
+
+    Raises RunError if no gain to start from is stable.
+    """
     papers_cost = options.method == "plain" or given.Q is not None or given.R is not None
-    if data.memory * model.n * model.p > data.scored.sum():
-        # Errors that last so long leave fewer samples than gains, and no held-out row can tell.
-        data = replace(data, references=np.full_like(data.references, np.nan))
-    refitted = bool(data.referenced.any()) and not (papers_cost or model.equations)
-    start = typical = tuned.steady or _likest_constant_gain(tuned, options)
-    dynamics, kalman = typical.dynamics, typical
+    data = shortened(tuned.data, _MOST_ROWS)
+    if papers_cost:  # which has no term for a cold start, but for those in the logs
+        data = started(tuned.model, data, tuned.prior)
+    error_on = _state_error(given, tuned, data)
+    start = typical = _likest_constant_gain(tuned, data, error_on(data.fitted), options)
+    dynamics = typical.dynamics
     if given.start is not None:
         start = Candidate(dynamics, current_gains(dynamics.A, dynamics.C, given.start))
     if papers_cost and not dynamics.equations:
         typical = in_papers_form(typical)
         start = typical if given.start is None else Candidate(dynamics, given.start, start.K)
-    moves = moves_of(typical, data, scales)
-    weights = _weights(given, moves)
-    loss = (
-        objectives.papers_cost(data, scales, weights)
+    start = start if start.radius < 1 else typical
+
+    correction, error = _moves(typical, data, tuned)
+    weights = _weights(given, correction, error, typical.radius)
+    fitted, held_out = (
+        Objective(error=(1, PapersCost(rows, weights, tuned.scales.resolution)))
         if papers_cost
-        else objectives.against_smoother(data, tuned.smoothed, kalman, refitted)
+        else error_on(rows)
+        for rows in (data.fitted, data.held_out)
     )
-    problem = posed(data, scales, loss, start if start.radius < 1 else typical, moves)
-    entries = adjustable.entries(model, np.nanstd(data.signals.y, axis=0)) if refitted else None
-    # A smoother favours the filter that it came from, which is no reason to drop a user's equal.
-    to_beat = problem.start
-    if given.start is not None and not papers_cost:
-        measured = objectives.against_logs(data, scales, options.horizon_for(model))
-        to_beat = to_beat if surely_better(typical, to_beat, data, measured) else typical
-    return StartingPoint(model, problem, to_beat, weights, papers_cost, entries)
+    # The slowest mode may take twice as long to settle as that of the start, or the typical one.
+    margin = Margin(correction, error, max(_RADIUS, math.sqrt(max(start.radius, typical.radius))))
+    problem = Problem(
+        data,
+        cast(LogMeanSquares, fitted.terms["error"][1]),
+        fitted,
+        held_out,
+        start,
+        correction,
+        error,
+        margin,
+    )
+    return StartingPoint(problem, weights, papers_cost)
 
 
-def _likest_constant_gain(tuned: TunedFilter, options: Options) -> Candidate:
-    """Of the varying gain's mean and some steady ones, the best that recovers from wrong starts.
+def _state_error(given: Model, tuned: Tuned, data: Dataset) -> Callable[[Mask], Objective]:
+    """On any rows: against the references, and for other states against the smoother.
 
-    Raises RunError if none of them is stable.
+    Free gains would bend the state to make a wrong model forecast well. A smoother cannot be bent,
+    and for an exact model the nearest observer to it is the Kalman filter itself.
     """
-    tuning, data = tuned.tuning, tuned.tuning.data
-    dynamics, trace = Dynamics.of(tuning.model), trace_of(tuning.filter, data.signals)
-    e, w = trace.e[data.scored] / tuning.scales.noise, trace.w[data.scored]
-    mean = np.linalg.lstsq(e, np.nan_to_num(w), 1e-9)[0].T / tuning.scales.noise
-    family = KalmanFamily(dynamics, tuning.scales)
-    gains = [Candidate(dynamics, mean), family.damped(), *(k.steady for k in family.ladder())]
-    loss = objectives.against_smoother(data, tuned.smoothed, gains[0], False)
-    scored = [(loss.of(gain, data.signals)[0], gain) for gain in gains if gain.radius < 1 - 1e-9]
-    ranked = [gain for value, gain in sorted(scored, key=lambda pair: pair[0]) if value < np.inf]
-    if not ranked:
+    states = tuned.smoothed if data is tuned.data else smoothed(tuned.filter, data.signals)
+    known = data.well_referenced
+    targets = np.where(known, data.references, states.states)
+    unsure = np.median(states.variances[data.fitted], axis=0) * ~known
+    shares = np.where(known, 1 / max(known.sum(), 1), _MINOR_SHARE / max((~known).sum(), 1))
+    first, rows = left_open(tuned.model, tuned.prior), int(warm_up(data.signals).mean())
+
+    def after_cold_start(observer: Candidate) -> Array:
+        """The mean of F^k P F^k' over a run. Logs often begin at rest, and a run in use may not."""
+        F, n = observer.error_dynamics, len(first)
+        decayed = np.linalg.matrix_power(F, rows)[:, :n]
+        total = gramian(F, decayed @ first @ decayed.T)
+        runs = len(data.pieces) / data.scored.sum()
+        return np.full(n, np.inf) if total is None else np.diag(total)[:n].clip(0) * runs
+
+    x, u = states.states[data.fitted], data.signals.u[data.fitted]
+    pushes = _HARSHER * (Dynamics.of(given).advance(x, u) - tuned.filter.dynamics.advance(x, u))
+    W = pushes.T @ pushes / len(pushes)
+
+    def under_steady_push(observer: Candidate) -> Array:
+        """G W G' for G = (I - F)^-1. Matrices fitted to these logs may be wrong elsewhere."""
+        F, n = observer.error_dynamics, len(W)
+        G = np.linalg.solve(np.eye(len(F)) - F, np.eye(len(F), n))[:n]
+        return np.asarray(np.sum(G @ W * G, axis=1).clip(0))
+
+    def on(rows: Mask) -> Objective:
+        terms = {"error": (1.0, StateError(data, rows, targets, shares, unsure, after_cold_start))}
+        if W.any() and not given.equations:
+            terms["hedge"] = (
+                _HEDGE,
+                StateError(data, rows, targets, shares, unsure, under_steady_push),
+            )
+        return Objective(**terms)
+
+    return on
+
+
+def _likest_constant_gain(
+    tuned: Tuned, data: Dataset, error: Objective, options: Options
+) -> Candidate:
+    """Of the varying gain's mean and its steady ones, the best that recovers from wrong starts."""
+    dynamics, trace, noise = (
+        tuned.filter.dynamics,
+        trace_of(tuned.filter, data.signals),
+        tuned.scales.noise,
+    )
+    mean = np.linalg.lstsq(trace.e[data.fitted] / noise, np.nan_to_num(trace.w[data.fitted]), 1e-9)
+    gains = [steady_gain(dynamics, tuned.filter.variances, fading)[0] for fading in _FADINGS]
+    gains = [K for K in (*gains, mean[0].T / noise) if np.isfinite(K).all()]
+    stable = [c for K in gains if (c := Candidate(dynamics, K)).radius < 1 - 1e-6]
+    if not stable:
         raise RunError(f"no constant gain was found that is stable. {options.to_vary}")
-    if not dynamics.equations:
-        return ranked[0]
-    sound = (c for c in ranked if not recovery(c, data, tuning.model.x0).failures)
-    return next(sound, ranked[0])
+    ranked: list[Candidate] = [
+        stable[i] for i in np.argsort(error.losses(replayed(stable, data.signals)))
+    ]
+    return next((c for c in ranked if recovers(c, tuned)), ranked[0])
 
 
-def _weights(model: Model, moves: Moves) -> Weights:
-    correction, error, radius = moves
+def recovers(observer: Candidate, tuned: Tuned) -> bool:
+    """A stable linear one always does."""
+    return not (observer.dynamics.equations and tuned.wrong_starts.recovery(observer).failures)
+
+
+def _moves(typical: Candidate, data: Dataset, tuned: Tuned) -> tuple[Array, Array]:
+    """The typical sizes of w (n,) and of e (p,), by which changes to an observer are measured."""
+    trace, rows, scales = replay(typical, data.signals), data.fitted, tuned.scales
+    error = np.sqrt(np.mean(trace.e**2, axis=0, where=data.readings(rows))) + scales.resolution
+    # A state that the filter leaves alone still needs a size: a hundredth of the busiest one's.
+    visible = np.sqrt(np.mean(trace.w[rows] ** 2, axis=0)) / scales.state
+    least = 0.01 * visible.max() + 1e-6 * np.min(error / scales.noise)
+    return np.maximum(visible, least) * scales.state, error
+
+
+def _weights(model: Model, correction: Array, error: Array, radius: float) -> Weights:
     Q = np.diag(error**-2) if model.Q is None else model.Q
     R = 0.1 * np.mean(np.diag(Q) * error**2) * np.diag(correction**-2)
     # Look about twice as far ahead as the Kalman filter remembers.

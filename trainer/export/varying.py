@@ -6,8 +6,9 @@ from typing import Any
 from qnnobs.runtime.formulas.program import Operand, Variable
 from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Invoke, Memory, statements
 from qnnobs.runtime.formulas.routines import operands as operands_of
-from qnnobs.runtime.policy import ekf, ekf_calls
+from qnnobs.runtime.policy import ekf_calls
 from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.system import LONGEST_STEP
 from qnnobs.trainer.export.arithmetic import Arithmetic
 
 _GIVEN, _WRITTEN = ("u", "y", "h"), ("x_now", "x_next", "deviations")  # the caller's arrays
@@ -28,8 +29,8 @@ def varying_parts(policy: Policy, code: Arithmetic, prefix: str) -> dict[str, An
     sizes = {name: s.stop - s.start for name, s in Memory(routines, {}).arrays.items()}
     uneven = {
         "most": ekf_calls.MOST_SAMPLES * model.dt,
-        "longest": ekf.LONGEST_STEP * model.dt,
-        "substeps": parts.substeps,
+        "longest": LONGEST_STEP * model.dt,
+        "substeps": parts.system.substeps,
     }
     return {
         "recursion": recursion,

@@ -1,39 +1,83 @@
 """What training may adjust in a model, and by how much each value may well be off."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import logm
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.formulas.expressions import names
 from qnnobs.runtime.formulas.linear import zero_order_hold
 from qnnobs.runtime.model.model import Model
-from qnnobs.trainer.replay.dynamics import Dynamics
+from qnnobs.runtime.policy.system import matrices_of
+from qnnobs.trainer.replay.varying import values_of
 
 PRIOR_SHARE = 0.3  # the share by which a guess is taken to be off
 
 
-@dataclass(frozen=True, eq=False)
-class Adjustable:
-    """Values theta (q,) of a model, which move in units of their prior deviation."""
+class Adjustable(NamedTuple):
+    """Numbers (q,) of a model. Each moves from its guess in units of its prior deviation."""
 
     guess: Array
-    prior_deviation: Array
-    dynamics: Callable[[Array], Dynamics]
+    deviations: Array
+    values: Callable[[tuple[float, ...]], Array]  # for `Varying`, from the numbers
+    model: Callable[[Array], Model]  # likewise
 
-    def moved(self, move: Array) -> Dynamics:
-        return self.dynamics(self.guess + move * self.prior_deviation)
-
-    def move_to(self, dynamics: Dynamics) -> Array:
-        """Zero for a model that was never adjusted."""
-        theta = dynamics.theta if len(dynamics.theta) else self.guess
-        return (theta - self.guess) / self.prior_deviation
+    def moved(self, move: Array) -> Array:
+        return self.guess + move * self.deviations
 
 
-def kinematic_rows(model: Model) -> Mask:
-    """(n,), the states of a linear model whose rate is just one other state or input."""
-    return _structure(model)[3]
+def parameters(model: Model, x: Array | None = None, u: Array | None = None) -> Adjustable:
+    """The named parameters, if there are any, for a rig seen at states x (N, n) and inputs u."""
+
+    def fitted(theta: Array) -> Model:
+        found = dict(zip(model.parameters, theta.tolist(), strict=True))
+        try:
+            return model.replace(parameters=found, start=None) if model.equations else model
+        except InputError as error:
+            listed = ", ".join(f"{name} = {value:.4g}" for name, value in found.items())
+            raise InputError(
+                f"the logs lead to {listed}, and then {error}. Check the equations against the logs"
+            ) from None
+
+    guess = model.equations.theta if model.equations else np.empty(0)
+    values = lru_cache(64)(lambda theta: values_of(model, np.array(theta)))
+    return Adjustable(
+        guess,
+        PRIOR_SHARE * (np.abs(guess) if x is None or u is None else _sizes(model, guess, x, u)),
+        values,
+        fitted,
+    )
+
+
+def _sizes(model: Model, guess: Array, x: Array, u: Array) -> Array:
+    """A guess of zero has none. It gets that which would change a rate or an output by its own."""
+    equations, sizes = model.equations, np.abs(guess)
+    if not equations or sizes.all():
+        return sizes
+
+    def effects(theta: Array) -> Array:
+        return np.hstack([equations.rates(x, u, theta), equations.measure(x, u, theta)])
+
+    base = np.nan_to_num(effects(guess))
+    for i in np.flatnonzero(sizes == 0):
+        moved = effects(guess + 1e-6 * (np.arange(len(sizes)) == i))
+        change = np.sqrt(np.mean(np.nan_to_num(moved - base) ** 2, axis=0)) / 1e-6
+        shares = change / np.where(base.std(axis=0) > 0, base.std(axis=0), np.inf)
+        sizes[i] = 1 / (shares.max() or 1)
+    return sizes
+
+
+def kinematic(model: Model) -> Mask:
+    """(n,), the states that only add up something else, as a position does a speed."""
+    if not model.equations:
+        return _structure(model)[3]
+    used = [set(names(tree)) - model.constants.keys() for tree in model.equations.derivatives]
+    pairs = zip(model.states, used, strict=True)
+    return np.array([bool(own) and not own & {state, *model.parameters} for state, own in pairs])
 
 
 def _structure(model: Model) -> tuple[Array, bool, Mask, Mask]:
@@ -49,7 +93,7 @@ def entries(model: Model, output_spread: Array) -> Adjustable:
     Zeros are structure. So is an entry that makes one state another's rate, and one that only gives
     a constant state, such as a bias, its unit.
     """
-    n, given = model.n, Dynamics.of(model)
+    n = model.n
     AB, continuous, moves, kinematic = _structure(model)
     free = moves.copy()
     free[kinematic, :n] = False
@@ -57,17 +101,24 @@ def entries(model: Model, output_spread: Array) -> Adjustable:
     # In discrete time, what is doubtful in a pole is its distance from one.
     sizes = np.abs(AB if continuous else AB - np.eye(*AB.shape))[free]
 
-    def dynamics(values: Array) -> Dynamics:
-        changed = AB.copy()
-        changed[free], shift = np.split(values, [len(sizes)])
-        A, B = np.hsplit(changed, [n])
-        A, B = zero_order_hold(A, B, model.dt) if continuous else (A, B)
-        drift = model.x0 - A @ model.x0 - B @ model.u0
-        return replace(given, A=A, B=B, drift=drift, offset=given.offset + shift, theta=values)
+    def values(theta: tuple[float, ...]) -> Array:
+        changed, matrices = AB.copy(), matrices_of(model)
+        changed[free], shift = np.split(np.array(theta), [len(sizes)])
+        held = (
+            zero_order_hold(changed[:, :n], changed[:, n:], model.dt) if continuous else [changed]
+        )
+        matrices[:n, :-1], matrices[n:, -1] = np.hstack(held), model.y0 + shift
+        return matrices
 
-    guess = np.append(AB[free], np.zeros(model.p))
-    prior_deviation = PRIOR_SHARE * np.append(sizes, output_spread)
-    return Adjustable(guess, prior_deviation, dynamics)
+    def fitted(theta: Array) -> Model:
+        AB, y0 = values(tuple(theta))[:n, :-1], values(tuple(theta))[n:, -1]
+        refitted = model.replace(A=AB[:, :n], B=AB[:, n:], y0=y0, start=None)
+        if model.continuous_form is not None:
+            refitted.continuous_form = continuous_form(refitted)
+        return refitted
+
+    guess, deviations = np.append(AB[free], np.zeros(model.p)), np.append(sizes, output_spread)
+    return Adjustable(guess, PRIOR_SHARE * deviations, lru_cache(256)(values), fitted)
 
 
 def continuous_form(model: Model) -> Array | None:

@@ -1,17 +1,20 @@
 """The prediction-error method: Levenberg-Marquardt on a predictor's errors over the records."""
 
 import math
+from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.trainer.fit.levenberg_marquardt import Block, Point, Unknowns, descent
 from qnnobs.trainer.identify.predictor import Predictor, chunks, mean_squares, replay
 from qnnobs.trainer.identify.records import Records
+from qnnobs.trainer.loss.objective import Quadratic
 
 _SETTLED = 5e-4  # in loss
 _PATIENCE = 5  # steps without a better held-out loss
-_REFUSALS = 8
 _FORGETTING = 3.0  # time constants of the predictor that the longest run must hold
 
 
@@ -42,27 +45,32 @@ def free_entries(predictor: Predictor, direct: Mask) -> Predictor:
 
 def refined(start: Predictor, free: Predictor, records: Records, rows: Mask, steps: int) -> Fit:
     """Descend on the loss over `rows`, and keep the step with the best held-out loss."""
-    best = fit = judged(start, records, rows)
-    moving, damping, stale = free.flat() > 0, 1e-3, 0
-    for _ in range(steps if fit.loss < math.inf else 0):
-        curvature, slope = _normal_equations(fit, records, rows)
-        curvature, slope = curvature[np.ix_(moving, moving)], slope[moving]
-        # The damping also settles the directions that only change the state's basis.
-        scale = np.diag(np.diag(curvature) + 1e-6 * np.median(np.diag(curvature)) + 1e-12)
-        for _ in range(_REFUSALS):
-            values = fit.predictor.flat()
-            values[moving] -= np.linalg.solve(curvature + damping * scale, slope)
-            trial = judged(fit.predictor.with_flat(values), records, rows)
-            if trial.loss < fit.loss:
-                break
-            damping *= 6
-        else:
-            break
-        gain, fit, damping = fit.loss - trial.loss, trial, max(damping / 10, 1e-10)
+    surface, room = _Surface(start, records, rows), np.where(free.flat() > 0, np.inf, 0)
+    best, stale, values = judged(start, records, rows), 0, start.flat()
+    blocks = {"entries": Block(lower=values - room, upper=values + room)}
+    for point in islice(descent(surface, {"entries": values}, blocks, _SETTLED), 1, steps + 1):
+        fit = surface.fit(point)
         best, stale = (fit, 0) if fit.held_out < best.held_out else (best, stale + 1)
-        if (gain < _SETTLED and damping < 1e-5) or stale == _PATIENCE:
+        if stale == _PATIENCE:
             break
     return best
+
+
+class _Surface(NamedTuple):
+    like: Predictor
+    records: Records
+    rows: Mask
+
+    def fit(self, point: Point) -> Fit:
+        return judged(self.like.with_flat(point["entries"]), self.records, self.rows)
+
+    def losses(self, points: Sequence[Point]) -> Array:
+        return np.array([self.fit(point).loss for point in points])
+
+    def quadratic(self, unknowns: Unknowns, z: Array) -> Quadratic:
+        curvature, slope = _normal_equations(self.fit(unknowns.point(z)), self.records, self.rows)
+        curvature = curvature[np.ix_(unknowns.free, unknowns.free)]
+        return Quadratic(curvature, -slope[unknowns.free], 0 * curvature)
 
 
 def _normal_equations(fit: Fit, records: Records, rows: Mask) -> tuple[Array, Array]:

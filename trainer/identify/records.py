@@ -1,12 +1,12 @@
 """The logged signals in standard units, and the rows on which a model is fitted and judged."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
-from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.replay.dataset import WARM_UP, Dataset, held_out_of
 
 _BLOCKS = 16  # few and long, so that held-out rows are not just neighbours of fitted ones
 _LEAST_VALUES = 5
@@ -74,7 +74,12 @@ def records_of(data: Dataset, r: int) -> Records:
         np.ascontiguousarray, np.hsplit((values - mean) / spread, signals.u.shape[1:])
     )
     runs = [slice(*ends) for ends in pairwise(signals.bounds.tolist())]
-    short = Records(u, measured, signals.y.shape[1], runs, data.fitted, data.held_out, mean, spread)
-    blocks = replace(data, memory=len(u) // _BLOCKS)
-    long = replace(short, fitted=blocks.fitted, held_out=blocks.held_out)
+    scored = int(data.scored.sum())
+    lengths = int(np.clip(scored // 40, 1, WARM_UP)), max(min(len(u) // _BLOCKS, scored // 8), 1)
+    short, long = (
+        Records(
+            u, measured, signals.y.shape[1], runs, data.scored & ~held_out, held_out, mean, spread
+        )
+        for held_out in (held_out_of(data.scored, length) for length in lengths)
+    )
     return long if long.covered.all() else short

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.trainer.fit.problem import Problem, Scored
+from qnnobs.trainer.fit.problem import Problem, Scored, replayed
 from qnnobs.trainer.iteration.closed_form import improved_gains, nearest_exact_window
 from qnnobs.trainer.iteration.value import Bellman, Evaluator, history, transitions
 from qnnobs.trainer.loss.cost import Weights
+from qnnobs.trainer.loss.objective import Replays
 from qnnobs.trainer.qnn.quadratic import unknowns
 from qnnobs.trainer.replay.gains import Candidate, usable_gains
 from qnnobs.trainer.replay.kernels import Rows
@@ -94,7 +95,7 @@ class Guarded:
             _probed_places(self._problem, start.window),
         )
         while True:
-            probed = self._problem.map(self._try_probing(current, places, probing()), sizes)
+            probed = [*map(self._try_probing(current, places, probing()), sizes)]
             bellman = min(reversed(probed), key=lambda pair: pair[0].penalised)[1]
             H = evaluate(bellman, 1e-4)
             current = self._best_step(current, H)
@@ -104,15 +105,17 @@ class Guarded:
         self, current: Scored, places: Rows, probing: Array
     ) -> Callable[[float], tuple[Scored, Bellman]]:
         """What a size of probing would lead to."""
-        signals, loss, observer = self._problem.data.signals, self._problem.loss, current.candidate
-        shares, _ = loss.weights(
-            observer, loss.errors(observer.dynamics, replay(observer, signals))
+        signals, loss, observer = (
+            self._problem.data.signals,
+            self._problem.error_term,
+            current.candidate,
         )
+        shares = loss.weights(replayed([observer], signals))[places]
 
         def stage_costs(trace: Trace) -> Array:
             """Each belongs to the window that ends with its row's w, probing included."""
-            squares = loss.errors(observer.dynamics, trace)[places] ** 2
-            return np.asarray(np.sum(shares[places] * squares, axis=1))
+            errors = loss.errors(Replays([observer], trace.current[None], trace.e[None]))
+            return np.asarray(np.sum(shares * errors[0, places] ** 2, axis=1))
 
         def at(size: float) -> tuple[Scored, Bellman]:
             traces = [replay(observer, signals, sign * size * probing) for sign in (1, -1)]
@@ -140,10 +143,10 @@ class Guarded:
 
 
 def _probed_places(problem: Problem, window: int) -> Rows:
-    """Which of the loss's rows end a complete, fitted window; no more of them than H needs."""
-    loss = problem.loss
-    complete = np.isin(loss.rows + 1, complete_rows(problem.data.signals, window))
-    places = np.flatnonzero(complete & loss.fitted if (complete & loss.fitted).any() else complete)
+    """Which of the loss's rows end a complete window; no more of them than H needs."""
+    places = np.flatnonzero(
+        np.isin(problem.error_term.rows + 1, complete_rows(problem.data.signals, window))
+    )
     most = _ROWS_PER_UNKNOWN * unknowns(window * (len(problem.correction) + len(problem.error)))
     return places[:: -(-len(places) // most)]
 

@@ -1,49 +1,98 @@
-"""Where an observer starts: the states seen in training, and runs begun as they are in use."""
+"""Where a run starts: as it would in use, or where the rest of the run shows that it did."""
 
-from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
-from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.dynamics import is_nonlinear, read_anywhere, roaming
+from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.prior import Prior, search_for, solve
-from qnnobs.trainer.loss.scales import Scales
+from qnnobs.trainer.kalman.smoother import smoothed
+from qnnobs.trainer.loss.terms import surprisal
+from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.filters import Estimator, trace_of
+from qnnobs.trainer.replay.gains import Varying
+from qnnobs.trainer.replay.replay import Signals
+
+_TRIED, _ROWS = 24, 1000  # starts for each run, and the rows that judge them
+_LOST_START = 30.0  # in -2 log likelihood: more than a start that the prior allows could gain
+_ANYWHERE = 1e6  # times the variance seen in training
 
 
-def vague_prior(model: Model, scales: Scales) -> Prior:
-    """Before any state is known: the least state that explains a sample, whatever the units."""
-    return Prior(model.x0, np.diag(scales.state**2), np.zeros(model.p))
+def is_hidden(model: Model) -> Mask:
+    return np.isin(np.arange(model.n), hidden_states(model))
 
 
-def roaming(model: Model) -> Mask:
-    """(n,), the states that nothing pulls back and that move no other, such as a height."""
-    return np.asarray(np.all(np.eye(model.n) == model.A, axis=0))
-
-
-def prior_of(model: Model, data: Dataset, scales: Scales, estimates: Array) -> Prior:
-    """The mean and covariance of `estimates` (N, n) on the scored rows."""
-    x = model.x0 + shortest(estimates[data.scored] - model.x0, data.state_periods)
+def prior_of(model: Model, data: Dataset, noise: Array, estimates: Array) -> Prior:
+    """The mean and covariance of `estimates` (N, n) on the fitted rows, and `noise` (p,)."""
+    x = model.x0 + shortest(estimates[data.fitted] - model.x0, data.state_periods)
     # A height or a shaft's angle may be anywhere another day, and that says nothing of the rest.
     roams = roaming(model)
     related = np.outer(~roams, ~roams) | np.eye(model.n, dtype=bool)
-    return Prior(x.mean(axis=0), np.cov(x.T) * related, scales.noise**2)
+    return Prior(x.mean(axis=0), np.cov(x.T) * related, noise**2)
+
+
+def on_another_day(model: Model, prior: Prior) -> Prior:
+    """About the operating point: a bias may be as far from it as in training, but the other way."""
+    return Prior(model.x0, prior.covariance + np.diag((prior.mean - model.x0) ** 2), prior.noise)
+
+
+def prior_for_use(model: Model, prior: Prior) -> Prior:
+    """A roaming state that a sensor reads starts at that reading, however far from training."""
+    read = read_anywhere(model)
+    return prior._replace(covariance=prior.covariance * np.where(np.diag(read), _ANYWHERE, 1))
 
 
 def started(model: Model, data: Dataset, prior: Prior | None) -> Dataset:
     """Begin each run as `Observer.start` would."""
     s, search = data.signals, search_for(model, prior)
-    initial = np.array([solve(model, search, s.u[k], s.y[k]) for k in s.bounds[:-1]])
-    # What one sample leaves open: the mixes of the prior's directions that it cannot see.
+    return data.started_from(
+        np.array([solve(model, search, s.u[k], s.y[k]) for k in s.bounds[:-1]])
+    )
+
+
+def left_open(model: Model, prior: Prior) -> Array:
+    """The covariance (n, n) of the error of such a start, near the operating point."""
+    search = search_for(model, prior)
     causes = np.hstack([model.C @ search.root / search.unit[:, None], np.diag(search.noise)])
     unseen = (np.eye(model.n + model.p) - np.linalg.pinv(causes) @ causes)[: model.n, : model.n]
-    initial_covariance = search.root @ unseen @ search.root.T
-    return replace(data, signals=s._replace(initial=initial), initial_covariance=initial_covariance)
+    return np.asarray(search.root @ unseen @ search.root.T)
 
 
-def restarted(model: Model, data: Dataset, scales: Scales, estimator: Estimator) -> Dataset:
-    """The data with each run begun from the states that this estimator finds in them."""
-    estimates = trace_of(estimator, data.signals).current
-    return started(model, data, prior_of(model, data, scales, estimates))
+def well_started(member: Varying, data: Dataset) -> Dataset:
+    """With each run's start fitted, if the filter would lose its way from the one that it has."""
+    signals = fitted_starts(member, data.signals, data.state_periods, _LOST_START)
+    return data.started_from(signals.initial)
+
+
+def fitted_starts(member: Varying, signals: Signals, periods: Array, margin: float) -> Signals:
+    """With each run begun from its likeliest state, if that gains `margin` in -2 log likelihood.
+
+    An EKF that starts far out linearises in the wrong place, and never takes that back. The hidden
+    states are tried as they are later in the run, with each angle of some `periods` (n,) all the
+    way round. The smoother then refines the best of those.
+    """
+    model, initial = member.model, signals.initial.copy()
+    if not is_nonlinear(model):
+        return signals
+    hidden, spreads = is_hidden(model), np.sqrt(member.variances.initial)
+    (now,) = varying.run_one(member, signals, "now")
+    turns = np.outer(np.arange(_TRIED) * (5**0.5 - 1) / 2 % 1, periods)
+
+    def losses(part: Signals, x: Array) -> Array:
+        e, S = varying.started_at(member, part, np.zeros(len(x), int), x, len(part.y), "e", "S")
+        apart = shortest(x - part.initial, periods) / spreads * (periods == 0)
+        total = np.sum(surprisal(e, S), axis=(1, 2), where=np.isfinite(part.y))
+        return np.asarray(np.nan_to_num(total + np.sum(apart**2, axis=1), nan=np.inf))
+
+    for start, (first, end) in zip(initial, pairwise(signals.bounds.tolist()), strict=True):
+        part = signals.excerpt(first, min(first + _ROWS, end), start)
+        later = now[np.linspace(first, end - 1, _TRIED).astype(int)] + turns
+        tried = np.vstack([start, np.where(hidden, later, start)])
+        best = tried[(found := losses(part, tried)).argmin()]
+        tried = np.array([best, smoothed(member, part._replace(initial=best[None])).states[0]])
+        if (refined := losses(part, tried)).min() < found[0] - margin:
+            start[:] = tried[refined.argmin()]
+    return signals._replace(initial=initial)

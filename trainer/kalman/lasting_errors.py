@@ -1,95 +1,67 @@
-"""The second stage of tuning: a slower filter, where a sensor's errors last.
+"""Sensors whose errors last. The likeliest filter copies such an error into the state.
 
-The likeliest filter copies such an error into the state, since that predicts the next reading.
-Far forecasts show it up. But a rig that really moves looks the same, unless the inputs explain how.
+Its forecasts then miss by that error twice over, once the error has forgotten itself. Those of a
+slower filter miss by it only once, and by about as much at every horizon.
 """
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.model.dynamics import is_nonlinear
-from qnnobs.trainer.kalman import parameters
-from qnnobs.trainer.kalman.tuning import Tuning
-from qnnobs.trainer.loss.criteria import FarForecasts, Replays, replayed
-from qnnobs.trainer.replay.dataset import Dataset
+from qnnobs.trainer.fit.levenberg_marquardt import Point
+from qnnobs.trainer.kalman.space import Space
+from qnnobs.trainer.loss.forecasts import Forecasts
+from qnnobs.trainer.loss.scales import quietest_noise
+from qnnobs.trainer.replay.kernels import Rows
 
-_FURTHEST = 768  # rows
-_SKILFUL = 0.8  # the most that a useful forecast misses, of the mean square change of an output
-_DRIVEN = 0.6  # and of what it would miss under the wrong inputs
-_CLEARLY = 0.15  # in loss, on most stretches of the logs. Keeping all the error out gains log 2
-_OVER_STATED = 1.5  # times a stated noise: the furthest that the estimate may stay from its sensor
-
-
-def against_lasting_errors(tuning: Tuning, horizon: int | None) -> Tuning:
-    """The best rung of the ladder by far forecasts, if it is clearly better than this filter."""
-    if not tuning.data.signals.u.size:
-        return tuning
-    likeliest, tuning = tuning, _with_steady_biases(tuning)
-    data, space = tuning.data, tuning.space
-    # The likeliest filter fits the parameters to what it copies, so the guesses are tried too.
-    guessed = (
-        [tuning.z * ~space.part("parameters")] if tuning.z[space.part("parameters")].any() else []
-    )
-    ladders = (tuning.at(z).ladder() for z in (tuning.z, *guessed))
-    points = np.vstack([tuning.z, tuning.balanced(np.vstack([*ladders]))])
-    replays = replayed([likeliest.filter, *map(space.member, points[1:])], data)
-    if not (furthest := _telling_horizon(data, tuning.scales.resolution, replays, horizon)):
-        return likeliest
-    errors = FarForecasts(data, tuning.scales.resolution, furthest).by_stretch(replays)
-    losses = np.where(_within_stated_noise(tuning, replays), errors.mean(axis=1), np.inf)
-    best = int(np.nan_to_num(losses, nan=np.inf).argmin())
-    if not np.median(errors[0] - errors[best]) > _CLEARLY:
-        return likeliest
-    slower = parameters.refitted(tuning.at(points[best]).calibrated(), Tuning.search)
-    return slower.calibrated().restarted()
+_STARTS = 384
+_LEVEL = 0.5  # in loss: the most that the slower filter's forecasts may worsen with the horizon
+_CLEARLY = 0.2  # and the least that they must gain beyond chance, of a possible log 2
+_DRIVEN = 0.3  # and lose under the wrong inputs
+_ALIKE = 4.0  # times, between two sensors' errors over their white noise
 
 
-def _with_steady_biases(tuning: Tuning) -> Tuning:
-    """With each state that the model holds constant started as near its guess as its mean lies.
+class Slower(NamedTuple):
+    space: Space
+    point: Point
+    horizons: Rows  # those that outlast the errors
 
-    The likeliest filter throws such a state about, and so wide a start can lose a slower EKF.
+
+def slower(space: Space, point: Point, rungs: list[Point], horizons: Rows) -> Slower | None:
+    """The best of some `rungs` by far forecasts, if that shows the likeliest `point` to be copying.
+
+    A rig that really moves looks the same, unless its inputs explain how.
     """
-    model, template = tuning.model, tuning.space.template
-    if not (model.equations and is_nonlinear(model)):
-        return tuning
-    initial = template.variances.initial
-    constant = [rate == 0 for rate in model.equations.derivatives]
-    narrow = np.minimum((tuning.prior.mean - model.x0) ** 2 + initial / 1e4, initial)
-    return tuning.with_space(
-        template=template.with_variances(initial=np.where(constant, narrow, initial))
-    )
+    data, u = space.data, space.data.signals.u
+    if not u.size:
+        return None
+    replays, forecasts = space.replays([point, *rungs]), Forecasts(data, horizons, _STARTS)
+    pairs = list(zip(replays.observers, replays.now[:, forecasts.starts], strict=True))
+    losses = np.array([forecasts.losses(forecasts.errors(*pair)) for pair in pairs])
+    # What a filter gains on the next reading too shows no copying.
+    gains = losses[0] - losses - (losses[0, 0] - losses[:, :1]).clip(0)
+    gains = np.where(losses - losses[:, :1] < _LEVEL, gains, 0).max(axis=0)
+    if not (clear := gains > _CLEARLY + np.sqrt(horizons / data.fitted.sum())).any():
+        return None
+    far = horizons >= horizons[clear.argmax()]
+    best = int(losses[1:, far].mean(axis=1).argmin())
+    undriven = forecasts.losses(forecasts.errors(*pairs[best + 1], np.roll(u, len(u) // 3, axis=0)))
+    if (undriven - losses[best + 1])[far].max() < _DRIVEN:
+        return None
+    return Slower(*_with_like_sensors_tied(space, rungs[best]), horizons[far])
 
 
-def _telling_horizon(data: Dataset, resolution: Array, replays: Replays, given: int | None) -> int:
-    """The horizon at which some filter gains most on the first, of those that the inputs explain.
+def _with_like_sensors_tied(space: Space, point: Point) -> tuple[Space, Point]:
+    """Sensors whose errors are about the same multiple of their white noise get the same multiple.
 
-    Further on, as on an unstable rig, the errors are noise. Zero if there is no such horizon.
+    Weighed apart, an accelerometer's axes would turn a shake that averages out into a tilt.
     """
-    s = data.signals
-    # Over a horizon near the length of the logs, a random walk can seem to come back.
-    furthest = given or int(
-        np.clip(min(np.diff(s.bounds).max() // 4, len(s.y) // 12), 1, _FURTHEST)
-    )
-    far, elsewhere = FarForecasts(data, resolution, furthest), np.roll(s.u, len(s.u) // 3, axis=0)
-
-    def loss(squares: Array) -> Array:
-        """Up to each horizon."""
-        return np.asarray(np.mean(np.log(np.cumsum(squares, axis=0) + 1e-300), axis=1))
-
-    pairs = list(zip(replays.filters, replays.now, strict=True))
-    losses = np.array([loss(far.by_horizon(*pair, s.u)) for pair in pairs])
-    unchanged, gains = loss(far.of_no_change()), {0: -np.inf}
-    for h in np.unique(np.geomspace(min(8, furthest), furthest, 8).round().astype(int)).tolist():
-        ours = losses[best := losses[:, h - 1].argmin(), h - 1]
-        undriven = loss(far.by_horizon(*pairs[best], elsewhere))[h - 1]
-        if ours < min(unchanged[h - 1] + np.log(_SKILFUL), undriven + np.log(_DRIVEN)):
-            gains[h] = losses[0, h - 1] - ours + 0.01 * np.log(h)
-    return max(gains, key=gains.__getitem__)
-
-
-def _within_stated_noise(tuning: Tuning, replays: Replays) -> Array:
-    """(L,), whether each filter stays as near each sensor as [noise] says, or as the first."""
-    model, readings = tuning.model, np.isfinite(tuning.data.signals.y) & tuning.data.scored[:, None]
-    distances = np.sqrt(np.sum(replays.e**2, axis=1, where=readings) / readings.sum(axis=0))
-    stated = [model.noise.get(name, np.inf) for name in model.outputs]
-    return np.asarray(np.all(distances <= _OVER_STATED * np.maximum(stated, distances[0]), axis=1))
+    white = 2 * np.log(quietest_noise(space.data) + space.scales.resolution)
+    multiples, bounds = point["outputs"] - white, space.noise["outputs"]
+    free = np.asarray(bounds.lower < bounds.upper)
+    alike = free & (np.abs(multiples - np.median(multiples)) < 2 * np.log(_ALIKE))
+    sharing: Array = np.diag(~alike) + np.outer(alike, alike) / max(alike.sum(), 1)
+    space = replace(space, sharing=sharing)
+    return space, space.consistent([point | {"outputs": white + sharing @ multiples}])[0]

@@ -7,14 +7,12 @@ also rises with overshoot from a cold start, which is what large, cancelling gai
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.trainer.replay.dynamics import Dynamics
+from qnnobs.trainer.loss.objective import Quadratic, Replays, slopes
 from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.replay.sensitivity import STEP
 
 
 class Margin:
@@ -25,33 +23,21 @@ class Margin:
 
     def charge(self, candidate: Candidate) -> float:
         """Infinite for an observer outside the margin."""
-        X = gramian(self._scaled(candidate)[0])
+        X = gramian(self._scaled(candidate))
         return math.inf if X is None else math.log(np.trace(X) / len(X))
 
-    def gradient(self, candidate: Candidate, perturbed: Sequence[Dynamics]) -> Array:
-        """The charge's derivatives by K's rows and then theta, inside the margin."""
-        G, sizes = self._scaled(candidate)
-        X, Y = gramian(G), gramian(G.T)
-        assert X is not None and Y is not None
-        by_G = 2 * Y @ G @ X / np.trace(X)
-        moved = (self._scaled(candidate._replace(dynamics=other))[0] for other in perturbed)
-        by_theta = [np.vdot(by_G, other - G) / STEP for other in moved]
+    def losses(self, replays: Replays) -> Array:
+        return np.array([*map(self.charge, replays.observers)])
 
-        # w[k] enters the next x and the newest stored w; it reads the stored w, -C x, and stored e.
-        by_F, C, n = (
-            by_G / self.max_radius * sizes / sizes[:, None],
-            candidate.dynamics.C,
-            len(self._state),
-        )
-        stored = (candidate.window - 1) * n
-        by_w = candidate.entry.T @ by_F[:n] + (by_F[n : 2 * n] if stored else 0)
-        by_x, by_old_w, by_old_e = np.hsplit(by_w, [n, n + stored])
-        return np.append(np.hstack([by_old_w, -by_x @ C.T, by_old_e]), by_theta)
+    def quadratic(self, replays: Replays, steps: Array) -> Quadratic:
+        """Near the margin the charge is -log(distance), whose curvature is its slope squared."""
+        g = slopes(self.losses(replays), steps)
+        return Quadratic(g @ g.T / 2, -g[:, 0] / 2, 0 * g @ g.T)
 
-    def _scaled(self, candidate: Candidate) -> tuple[Array, Array]:
+    def _scaled(self, candidate: Candidate) -> Array:
         L = candidate.window
         sizes = np.concatenate([self._state] * L + [self._error] * (L - 1))
-        return candidate.error_dynamics * sizes / sizes[:, None] / self.max_radius, sizes
+        return np.asarray(candidate.error_dynamics * sizes / sizes[:, None] / self.max_radius)
 
 
 def gramian(G: Array, X: Array | None = None) -> Array | None:

@@ -1,125 +1,181 @@
-"""The errors that a loss can be made of, each on a sample of S rows."""
+"""The terms of which an objective is made, each on some rows of the logs."""
 
-from functools import lru_cache
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
-from qnnobs.runtime.formulas.linear import spectral_radius
-from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.implausible import SURPRISE_CAP
 from qnnobs.trainer.loss.cost import Weights
+from qnnobs.trainer.loss.objective import Quadratic, Replays, from_pulls, slopes
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.forecast import forecaster, free_response
 from qnnobs.trainer.replay.kernels import Rows
-from qnnobs.trainer.replay.replay import Trace
-from qnnobs.trainer.replay.sensitivity import Perturbations, jacobian
 
-HORIZON = 96  # the furthest forecast by default, in samples
-_MOST_GROWTH = 32
-
-
-class Term(Protocol):
-    known: Mask  # (S, c), where there is something to compare with
-    floors: Array  # (c,), a mean square below this is rounding, and no improvement
-
-    def errors(self, dynamics: Dynamics, trace: Trace) -> Array:
-        """(S, c), each a target less an estimate."""
-
-    def jacobian(self, dynamics: Dynamics, trace: Trace, perturbations: Perturbations) -> Array:
-        """(S or 1, c, d + q), of the estimates by what `sensitivities` follows, and by theta."""
-
-    def reach(self, dynamics: Dynamics) -> Array:
-        """(c, n), how an error of the state shows in these errors, near the operating point."""
+_FREEDOM = 5.0  # of Student's t
+_WIDTH = 0.75  # its squared scale, over the variance of the normal errors that it fits best
+_STEEPEST = 5.0  # of log S along an axis. Along a log variance, a smooth filter has at most one
 
 
-def useful_horizon(model: Model) -> int:
-    """`HORIZON`; or less for an unstable model, whose forecasts are noise after a few doublings."""
-    growth = np.log(max(spectral_radius(model.A), 1 + 1e-9))
-    return int(np.clip(np.log(_MOST_GROWTH) / growth, 2, HORIZON))
+class Likelihood:
+    """Twice the mean negative log likelihood of the innovations, under Student's t.
 
-
-def horizons_up_to(furthest: int) -> Rows:
-    """1, 2, 3, 4, 6, 8, 12 and so on, ending on `furthest`."""
-    ladder = {step << i for i in range(furthest.bit_length()) for step in (1, 3)}
-    return np.array([*sorted(h for h in ladder if h < furthest), furthest], np.int64)
-
-
-class Forecasts:
-    """y[k+h] less the model's forecast from x[k|k], for each horizon h and output.
-
-    A sensor's error forgets itself in time, and what is then left to gain is the state's error.
-    For an exact model the Kalman filter minimises all of these at once, so they add no bias.
+    It takes sparse readings as they come, and an outlier weighs little.
     """
 
-    def __init__(self, data: Dataset, rows: Rows, horizons: Rows, resolution: Array) -> None:
-        s, self._rows, self._horizons = data.signals, rows, horizons
-        ahead = s.y[np.minimum(rows[:, None] + horizons, len(s.y) - 1)]
-        ahead[s.left[rows, None] < horizons] = np.nan
-        self._targets = ahead.reshape(len(rows), -1)
-        self.known = np.isfinite(self._targets)
-        self.floors, self._periods = (np.tile(v, len(horizons)) for v in (resolution**2, s.periods))
-        self._astray = 100 * np.tile(np.nanstd(s.y, axis=0), len(horizons))
-        self._forecaster = lru_cache(2)(lambda d: forecaster(d, s.u, rows, horizons))
-        self._reach = lru_cache(2)(lambda d: free_response(d, horizons))
+    def __init__(self, data: Dataset, rows: Mask) -> None:
+        self._readings = data.readings(rows)
 
-    def errors(self, dynamics: Dynamics, trace: Trace) -> Array:
-        errors = self._targets - self._forecasts(dynamics, trace.current[self._rows])
-        if dynamics.equations:  # a forecast that leaves their domain is bad, but not fatal
-            errors = np.where(np.abs(errors) < self._astray, errors, self._astray)
-        return shortest(errors, self._periods) if self._periods.any() else errors
+    def losses(self, replays: Replays) -> Array:
+        return np.asarray(surprisal(*self._innovations(replays)).mean(axis=1))
 
-    def jacobian(self, dynamics: Dynamics, trace: Trace, perturbations: Perturbations) -> Array:
-        if not (dynamics.equations or perturbations.models):
-            return self.reach(dynamics)[None]
-        return jacobian(self._forecasts, dynamics, trace.current[self._rows], perturbations)
+    def quadratic(self, replays: Replays, steps: Array) -> Quadratic:
+        """By Fisher's scoring."""
+        e, S = self._innovations(replays)
+        by_e, by_S = slopes(e, steps), slopes(S, steps) / S[0]
+        # Near a singularity, such as an empty tank, a few rows would swamp all the others.
+        rough = ~(np.abs(by_S).max(axis=0, initial=0) < _STEEPEST)
+        by_e[:, rough] = by_S[:, rough] = 0
+        weights = (_FREEDOM + 1) / (_FREEDOM * _WIDTH * S[0] + e[0] ** 2)
+        pulls = by_e * (-weights * e[0]) - by_S * ((1 - weights * e[0] ** 2) / 2)
+        curvature = by_e * weights @ by_e.T + _FREEDOM / (_FREEDOM + 3) / 2 * (by_S @ by_S.T)
+        return from_pulls(curvature / e.shape[1], pulls / e.shape[1])
 
-    def reach(self, dynamics: Dynamics) -> Array:
-        return self._reach(dynamics)
-
-    def _forecasts(self, dynamics: Dynamics, states: Array) -> Array:
-        return self._forecaster(dynamics)(states).reshape(len(states), -1)
+    def _innovations(self, replays: Replays) -> tuple[Array, Array]:
+        assert replays.S is not None
+        return replays.e[:, self._readings], replays.S[:, self._readings]
 
 
-class StateErrors:
-    """Targets (N, n) for some states, less x[k|k]. They are `unsure` by those variances (n,)."""
+def surprisal(e: Array, S: Array) -> Array:
+    """Twice the negative log density of each innovation, but for a constant."""
+    return np.asarray(np.log(S) + (_FREEDOM + 1) * np.log1p(e**2 / (_FREEDOM * _WIDTH * S)))
+
+
+class LogMeanSquares:
+    """The sum over c errors of share log(mean square + floor + what the logs do not show)."""
+
+    def __init__(self, rows: Rows, known: Mask, shares: Array, floors: Array) -> None:
+        """`known` (S, c) says where there is an error, on the S `rows`."""
+        self.rows, self._floors = rows, floors
+        self._weights = known / np.maximum(known.sum(axis=0), 1)
+        self.shares = (shares := shares * known.any(axis=0)) / (shares.sum() or 1)
+
+    def errors(self, replays: Replays) -> Array:
+        """(L, S, c), and finite where there is none."""
+        raise NotImplementedError
+
+    def unlogged(self, replays: Replays) -> Array:
+        """(L, c), what use will add to each mean square."""
+        return np.zeros((len(replays.observers), len(self._floors)))
+
+    def mean_squares(self, replays: Replays) -> Array:
+        """(L, c)."""
+        return self._means(self.errors(replays), self.unlogged(replays))
+
+    def loss_of(self, means: Array) -> tuple[Array, Array]:
+        """Of each mean square, and its slope."""
+        return np.log(means), 1 / means
+
+    def losses(self, replays: Replays) -> Array:
+        return np.asarray(self.loss_of(self.mean_squares(replays))[0] @ self.shares)
+
+    def weights(self, replays: Replays) -> Array:
+        """(S, c), the first observer's loss for each squared error, to first order."""
+        return np.asarray(
+            self._weights * self.shares * self.loss_of(self.mean_squares(replays)[0])[1]
+        )
+
+    def quadratic(self, replays: Replays, steps: Array) -> Quadratic:
+        """By Gauss and Newton. The root of an unlogged part counts as one more error."""
+        errors, unlogged = self.errors(replays), self.unlogged(replays)
+        by_mean = self.shares * self.loss_of(self._means(errors[:1], unlogged[:1])[0])[1]
+        roots = np.sqrt(self._weights * by_mean).ravel()
+        J, added = slopes(errors, steps) * roots, np.sqrt(unlogged * by_mean)
+        curvature, slope, scatter = from_pulls(J @ J.T, J * (-roots * errors[0].ravel()))
+        J = slopes(added, steps)
+        return Quadratic(curvature + 2 * J @ J.T, slope - J @ added[0], scatter)
+
+    def _means(self, errors: Array, unlogged: Array) -> Array:
+        logged = np.einsum("lsc,lsc,sc->lc", errors, errors, self._weights)
+        return np.asarray(logged + self._floors + unlogged)
+
+
+class StateError(LogMeanSquares):
+    """Of x[k|k] against `targets` (N, n), which may be NaN and are `unsure` by those variances.
+
+    `unlogged` gives an observer's further mean squares (n,).
+    """
 
     def __init__(
-        self, data: Dataset, rows: Rows, targets: Array, states: Mask, unsure: Array | None = None
+        self,
+        data: Dataset,
+        rows: Mask,
+        targets: Array,
+        shares: Array,
+        unsure: Array | float = 0.0,
+        unlogged: Callable[[Any], Array] | None = None,
     ) -> None:
-        self._rows, self._states = rows, np.flatnonzero(states)
-        self._targets, self._periods = targets[rows][:, states], data.state_periods[states]
-        self.known = np.isfinite(self._targets)
-        rounding = 1e-18 * np.nanmean(targets[:, states] ** 2, axis=0) + 1e-200
-        self.floors = rounding if unsure is None else rounding + unsure[states]
+        rows = rows & np.isfinite(targets).any(axis=1)
+        self.known, self._unlogged = np.isfinite(targets[rows]), unlogged
+        self._targets, self._periods = np.nan_to_num(targets[rows]), data.state_periods
+        rounding = 1e-18 * np.max(self._targets**2, axis=0, initial=0) + 1e-200
+        super().__init__(np.flatnonzero(rows), self.known, shares, rounding + unsure)
 
-    def errors(self, dynamics: Dynamics, trace: Trace) -> Array:
-        return shortest(self._targets - trace.current[self._rows][:, self._states], self._periods)
+    def errors(self, replays: Replays) -> Array:
+        errors = self._targets - replays.now[:, self.rows]
+        return shortest(errors, self._periods) if self._periods.any() else errors
 
-    def jacobian(self, dynamics: Dynamics, trace: Trace, perturbations: Perturbations) -> Array:
-        return np.eye(trace.n, trace.n + len(perturbations.models))[None, self._states]
+    def unlogged(self, replays: Replays) -> Array:
+        if not self._unlogged:
+            return super().unlogged(replays)
+        return np.array([*map(self._unlogged, replays.observers)])
 
-    def reach(self, dynamics: Dynamics) -> Array:
-        return np.eye(len(dynamics.A))[self._states]
+
+class PapersCost(LogMeanSquares):
+    """The logarithm of the mean of e'Qe + w'Rw, whose errors share one sum."""
+
+    def __init__(self, rows: Mask, weights: Weights, resolution: Array) -> None:
+        self._roots, size = (
+            (_root(weights.Q).T, _root(weights.R).T),
+            len(weights.Q) + len(weights.R),
+        )
+        floors = np.full(size, np.diag(weights.Q) @ resolution**2 / size)
+        super().__init__(
+            np.flatnonzero(rows), np.ones((rows.sum(), size), bool), np.ones(size), floors
+        )
+
+    def errors(self, replays: Replays) -> Array:
+        assert replays.w is not None
+        pairs = zip((replays.e, replays.w), self._roots, strict=True)
+        return np.concatenate([values[:, self.rows] @ root for values, root in pairs], axis=2)
+
+    def _means(self, errors: Array, unlogged: Array) -> Array:
+        means = super()._means(errors, unlogged)
+        return np.broadcast_to(means.mean(axis=1, keepdims=True), means.shape)
 
 
-class PapersCost:
-    """Errors whose squares sum to e'Qe + w'Rw."""
+class Consistency:
+    """The mean over the outputs of log(mean e^2 / S)^2: zero if S is as large as it should be."""
 
-    def __init__(self, rows: Rows, weights: Weights, resolution: Array) -> None:
-        self._rows, n, p = rows, len(weights.R), len(weights.Q)
-        self._root = np.zeros((n + p, n + p))
-        self._root[:n, :n], self._root[n:, n:] = _root(weights.R), _root(weights.Q)
-        self.known = np.ones((len(rows), n + p), bool)
-        self.floors = np.full(n + p, np.diag(weights.Q) @ resolution**2 / (n + p))
+    def __init__(self, data: Dataset, rows: Mask, sharing: Array) -> None:
+        self._readings, self._sharing = data.readings(rows), sharing
 
-    def errors(self, dynamics: Dynamics, trace: Trace) -> Array:
-        return -trace.table[self._rows, trace.n : -trace.n] @ self._root.T
+    def logarithms(self, replays: Replays) -> Array:
+        """(L, p)."""
+        assert replays.S is not None
+        squares = np.minimum(replays.e**2 / replays.S, SURPRISE_CAP)
+        return np.asarray(
+            np.log(np.mean(squares, axis=1, where=self._readings) @ self._sharing + 1e-300)
+        )
 
-    def jacobian(self, dynamics: Dynamics, trace: Trace, perturbations: Perturbations) -> Array:
-        return np.pad(self._root, ((0, 0), (0, len(perturbations.models))))[None]
+    def losses(self, replays: Replays) -> Array:
+        return np.asarray(np.mean(self.logarithms(replays) ** 2, axis=1))
+
+    def quadratic(self, replays: Replays, steps: Array) -> Quadratic:
+        errors = self.logarithms(replays) / np.sqrt(self._readings.shape[1])
+        J = slopes(errors, steps)
+        return Quadratic(J @ J.T, -J @ errors[0], np.zeros((len(J), len(J))))
 
 
 def _root(weight: Array) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,10 +13,11 @@ from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.kernels import Rows
 from qnnobs.trainer.replay.replay import Signals
 
-T = TypeVar("T")
 WARM_UP = 100  # rows left out at the start of a run; or ten readings; or a tenth of a short run
-_BLOCKS = 40
+_BLOCKS, _LONGEST_BLOCK = 40, 400
+_ENOUGH = 25  # values of a reference, on either kind of row. Fewer are spot checks
 _EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
+Piece = tuple[Samples, slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,29 +25,9 @@ class Dataset:
     signals: Signals
     references: Array  # (N, n), NaN where there is none
     state_periods: Array  # (n,), zero for a state that does not wrap
-    pieces: Sequence[tuple[Samples, slice]]  # for each run, its log and its rows there
-    initial_covariance: Array  # (n, n), the covariance of the error of a first estimate
-    memory: int = 0  # the rows for which a filter's errors last, where that is known
-
-    @cached_property
-    def warm_up(self) -> Rows:
-        """(runs,), the rows to leave out at the start of each."""
-        readings = 10 * spacing(np.asarray(np.isfinite(self.signals.y).any(axis=1)))
-        return np.asarray(np.clip(np.diff(self.signals.bounds) // 10, 5, max(WARM_UP, readings)))
-
-    @cached_property
-    def scored(self) -> Mask:
-        """(N,), the rows past the start of a run and the recovery from a gap."""
-        return _scored(self.signals, self.warm_up)
-
-    @cached_property
-    def held_out(self) -> Mask:
-        """One block in every four. Its place varies, or like runs would all lose the same part."""
-        # Short blocks sample every part of the log, but each should outlast the filter's memory.
-        length = min(max(int(self.scored.sum()) // _BLOCKS, 1), WARM_UP)
-        length = max(length, min(self.memory, int(self.scored.sum()) // 8))
-        block = (np.cumsum(self.scored) - 1) // length
-        return np.asarray(self.scored & (block % 4 == np.array([2, 0, 3, 1])[block // 4 % 4]))
+    pieces: Sequence[Piece]  # for each run, its log and its rows there
+    scored: Mask  # (N,), the rows past the start of a run and the recovery from a gap
+    held_out: Mask  # and those of them to which nothing is fitted
 
     @cached_property
     def fitted(self) -> Mask:
@@ -57,6 +37,25 @@ class Dataset:
     def referenced(self) -> Mask:
         """(n,), the states that have a reference."""
         return np.asarray(np.isfinite(self.references[self.scored]).any(axis=0))
+
+    @cached_property
+    def well_referenced(self) -> Mask:
+        """(n,), those with enough of one to fit gains to, and to judge them by."""
+        counts = (
+            np.isfinite(self.references[rows]).sum(axis=0) for rows in (self.fitted, self.held_out)
+        )
+        return np.asarray(np.minimum(*counts) >= _ENOUGH)
+
+    def readings(self, rows: Mask) -> Mask:
+        """(N, p), those that are present on some rows."""
+        return np.isfinite(self.signals.y) & rows[:, None]
+
+    def started_from(self, initial: Array) -> "Dataset":
+        return replace(self, signals=self.signals._replace(initial=initial))
+
+    def without(self, readings: Mask) -> "Dataset":
+        """With some readings (N, p) missing."""
+        return replace(self, signals=self.signals.without(readings))
 
     def where(self, row: int) -> tuple[str, str]:
         """The name of the log that a row came from, and its place there, such as "line 14"."""
@@ -69,17 +68,81 @@ def build(model: Model, logs: Sequence[Samples], max_rows: int | None = None) ->
     """Lay the logs' runs end to end. Past `max_rows`, keep excerpts spread evenly through them."""
     pieces = [(log, run) for log in logs for run in log.runs()]
     if max_rows is not None:
-        pieces = _excerpts(pieces, max_rows, min(_EXCERPT, max_rows // 4))
+        pieces = [piece for _, piece in _excerpts(pieces, max_rows, min(_EXCERPT, max_rows // 4))]
     u = np.vstack([log.u[run] for log, run in pieces])
     y = np.vstack([_unwrapped(log.y[run], model.output_periods) for log, run in pieces])
-    bounds = np.cumsum([0] + [run.stop - run.start for _, run in pieces], dtype=np.int64)
-    references = np.full((len(y), model.n), np.nan)
-    for (log, run), first, end in zip(pieces, bounds, bounds[1:], strict=False):
+    bounds, references = _bounds(pieces), np.full((len(y), model.n), np.nan)
+    for (log, run), (first, end) in zip(pieces, pairwise(bounds), strict=True):
         for state, values in log.references.items():
             references[first:end, model.states.index(state)] = values[run]
 
     signals = Signals(u, y, model.output_periods, bounds, np.tile(model.x0, (len(pieces), 1)))
-    return Dataset(signals, references, model.state_periods, pieces, np.zeros((model.n, model.n)))
+    scored = _scored(signals)
+    return Dataset(signals, references, model.state_periods, pieces, scored, held_out_of(scored))
+
+
+def in_own_order(logs: Sequence[Samples]) -> list[Samples]:
+    """Sorted by what they hold, so that the order in which they were given changes nothing."""
+
+    def key(log: Samples) -> tuple[int, int, float]:
+        signals = (v[np.isfinite(v)] for v in (*log.u.T, *log.y.T, *log.references.values()))
+        # Free of units, and of the order of the columns.
+        roughness = (np.abs(np.diff(v)).sum() / np.ptp(v) for v in signals if (v != v[:1]).any())
+        return -len(log.references), len(log.y), float(sum(roughness))
+
+    return sorted(logs, key=key)
+
+
+def held_out_of(scored: Mask, length: int | None = None) -> Mask:
+    """One block in every four. Its place varies, or like runs would all lose the same part."""
+    length = length or int(np.clip(scored.sum() // _BLOCKS, 1, _LONGEST_BLOCK))
+    block = (np.cumsum(scored) - 1) // length
+    return np.asarray(scored & (block % 4 == np.array([2, 0, 3, 1])[block // 4 % 4]))
+
+
+def shortened(data: Dataset, most: int) -> Dataset:
+    """At most about so many rows, in a few long stretches. What was held out stays so."""
+    return (
+        data if len(data.scored) <= most else _taken(data, _excerpts(data.pieces, most, most // 3))
+    )
+
+
+def with_restarts(data: Dataset, count: int) -> Dataset:
+    """The runs, and then the same rows again, cut into about so many more runs."""
+    length = max(len(data.scored) // count, 4 * WARM_UP)
+    cuts = [
+        (i, (log, slice(first, min(first + length, run.stop))))
+        for i, (log, run) in enumerate(data.pieces)
+        for first in range(run.start + length // 2, run.stop - length // 2, length)
+    ]
+    return _taken(data, [*enumerate(data.pieces), *cuts])
+
+
+def _taken(data: Dataset, parts: Sequence[tuple[int, Piece]]) -> Dataset:
+    """A run for each part of a numbered piece."""
+    s, runs, pieces = data.signals, [i for i, _ in parts], [piece for _, piece in parts]
+    shifts = (s.bounds[i] - data.pieces[i][1].start for i in runs)
+    rows = np.hstack([np.r_[part] + k for (_, part), k in zip(pieces, shifts, strict=True)])
+    signals = Signals(s.u[rows], s.y[rows], s.periods, _bounds(pieces), s.initial[runs])
+    scored = data.scored[rows] & _scored(signals)
+    held_out = scored & data.held_out[rows]
+    return Dataset(signals, data.references[rows], data.state_periods, pieces, scored, held_out)
+
+
+def spacing(present: Mask) -> int:
+    """The usual number of rows from one reading to the next."""
+    rows = np.flatnonzero(present)
+    return int(np.median(np.diff(rows))) if len(rows) > 1 else 1
+
+
+def warm_up(signals: Signals) -> Rows:
+    """(runs,), the rows to leave out at the start of each."""
+    readings = 10 * spacing(np.asarray(np.isfinite(signals.y).any(axis=1)))
+    return np.asarray(np.clip(np.diff(signals.bounds) // 10, 5, max(WARM_UP, readings)))
+
+
+def _bounds(pieces: Sequence[Piece]) -> Rows:
+    return np.cumsum([0] + [run.stop - run.start for _, run in pieces], dtype=np.int64)
 
 
 def _unwrapped(y: Array, periods: Array) -> Array:
@@ -91,33 +154,36 @@ def _unwrapped(y: Array, periods: Array) -> Array:
     return y
 
 
-def _excerpts(pieces: list[tuple[T, slice]], max_rows: int, length: int) -> list[tuple[T, slice]]:
-    total = sum(run.stop - run.start for _, run in pieces)
-    if total <= max_rows:
-        return pieces
-    kept, passed, taken = [], 0, 0
-    for log, run in pieces:
-        for start, stop in pairwise([*range(run.start, run.stop, length), run.stop]):
-            if taken * total <= passed * max_rows:
-                kept.append((log, slice(start, stop)))
-                taken += stop - start
-            passed += stop - start
+def _excerpts(pieces: Sequence[Piece], most: int, length: int) -> list[tuple[int, Piece]]:
+    """Each with the number of its piece. Those with a reference get up to half of the rows."""
+    if (total := _bounds(pieces)[-1]) <= most:
+        return list(enumerate(pieces))
+    parts = [
+        (i, log, slice(a, b), any(np.isfinite(v[a:b]).any() for v in log.references.values()))
+        for i, (log, run) in enumerate(pieces)
+        for a, b in pairwise([*range(run.start, run.stop, length), run.stop])
+    ]
+    lab = sum(part.stop - part.start for _, _, part, referenced in parts if referenced)
+    for_lab = min(lab, max(most // 2, most - (total - lab)))
+    shares = (most - for_lab) / max(total - lab, 1), for_lab / max(lab, 1)
+    kept: list[tuple[int, Piece]] = []
+    owed = [0.0, 0.0]
+    for i, log, part, referenced in parts:
+        taken = owed[referenced] >= 0
+        owed[referenced] += (shares[referenced] - taken) * (part.stop - part.start)
+        if taken and kept and kept[-1][0] == i and kept[-1][1][1].stop == part.start:
+            part = slice(kept.pop()[1][1].start, part.stop)
+        kept += [(i, (log, part))] * bool(taken)
     return kept
 
 
-def spacing(present: Mask) -> int:
-    """The usual number of rows from one reading to the next."""
-    rows = np.flatnonzero(present)
-    return int(np.median(np.diff(rows))) if len(rows) > 1 else 1
-
-
-def _scored(signals: Signals, warm_up: Rows) -> Mask:
+def _scored(signals: Signals) -> Mask:
     y, lengths = signals.y, np.diff(signals.bounds)
     # The rows between the readings of a slow sensor are no gap.
     present, rows = np.isfinite(y).any(axis=1), np.arange(len(y))
     since = rows - np.maximum.accumulate(np.where(present, rows, -len(y)))
     seen = since < 2 * spacing(np.asarray(present)) - 1
-    warm = seen & (signals.age >= np.repeat(warm_up, lengths))
+    warm = seen & (signals.age >= np.repeat(warm_up(signals), lengths))
 
     # After a gap, the error shows the coasting rather than the gains.
     edges = np.diff(np.concatenate([[0], ~seen, [0]]))
@@ -129,26 +195,3 @@ def _scored(signals: Signals, warm_up: Rows) -> Mask:
     steady = warm & (open_gaps[:-1] == 0)
     # Where gaps are the rule, they are what the observer must be fitted to.
     return np.asarray(steady if steady.sum() >= warm.sum() / 4 else warm)
-
-
-def without(data: Dataset, readings: Mask) -> Dataset:
-    """The same data with some readings (N, p) missing."""
-    return replace(data, signals=data.signals.without(readings))
-
-
-def shortened(data: Dataset, most: int) -> Dataset:
-    """At most about so many rows, in a few long stretches spread through the data."""
-    s = data.signals
-    if len(s.y) <= most:
-        return data
-    runs = [(i, slice(*ends)) for i, ends in enumerate(pairwise(s.bounds.tolist()))]
-    kept = _excerpts(runs, most, most // 3)
-    rows = np.concatenate([np.arange(part.start, part.stop) for _, part in kept])
-    bounds = np.cumsum([0] + [part.stop - part.start for _, part in kept], dtype=np.int64)
-    pieces = []
-    for i, part in kept:
-        log, run = data.pieces[i]
-        shift = run.start - int(s.bounds[i])
-        pieces.append((log, slice(part.start + shift, part.stop + shift)))
-    signals = Signals(s.u[rows], s.y[rows], s.periods, bounds, s.initial[[i for i, _ in kept]])
-    return replace(data, signals=signals, references=data.references[rows], pieces=pieces)

@@ -1,6 +1,7 @@
-"""The model that a candidate observer runs, for one value of what training may adjust in it."""
+"""The model that a constant gain runs."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,23 +24,27 @@ class Dynamics:
     D: Array
     drift: Array
     offset: Array
-    theta: Array = field(default_factory=lambda: np.empty(0))  # the adjustable values
     equations: Equations | None = None
 
-    @classmethod
-    def of(cls, model: Model, theta: Array | None = None) -> "Dynamics":
-        """The model as it stands, or with other values `theta` of its parameters."""
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(model: Model) -> "Dynamics":
         equations, x0, u0 = model.equations, model.x0, model.u0
-        if not equations:
-            A, B, C, D = model.A, model.B, model.C, model.D
-            return cls(A, B, C, D, x0 - A @ x0 - B @ u0, model.y0 - C @ x0 - D @ u0)
-        theta = equations.theta if theta is None else theta
-        if not is_nonlinear(model):
-            return cls(*equations.discrete(theta), theta)
-        A, B, C, D = equations.jacobians(x0, u0, theta)
-        drift = equations.advance(x0, u0, theta) - A @ x0 - B @ u0
-        offset = equations.measure(x0, u0, theta) - C @ x0 - D @ u0
-        return cls(A, B, C, D, drift, offset, theta, equations)
+        if equations and not is_nonlinear(model):
+            return Dynamics(*equations.discrete())
+        A, B, C, D = model.A, model.B, model.C, model.D
+        x1, y0 = (
+            (equations.advance(x0, u0), equations.measure(x0, u0)) if equations else (x0, model.y0)
+        )
+        return Dynamics(A, B, C, D, x1 - A @ x0 - B @ u0, y0 - C @ x0 - D @ u0, equations)
+
+    @staticmethod
+    def of_matrices(matrices: Array, x0: Array, u0: Array) -> "Dynamics":
+        """From [[A, B, drift], [C, D, y0]] about an operating point."""
+        n, slopes = len(x0), matrices[:, :-1]
+        constant = matrices[:, -1] - slopes @ np.append(x0, u0)
+        (A, B), (C, D) = (np.hsplit(rows, [n]) for rows in np.vsplit(slopes, [n]))
+        return Dynamics(A, B, C, D, x0 + constant[:n], constant[n:])
 
     def linearised(self) -> "Dynamics":
         return replace(self, equations=None)
@@ -47,11 +52,11 @@ class Dynamics:
     def advance(self, x: Array, u: Array) -> Array:
         """x[k+1] (N, n), from x (N, n) and u (N, m)."""
         if self.equations:
-            return self.equations.advance(x, u, self.theta)
+            return self.equations.advance(x, u)
         return x @ self.A.T + u @ self.B.T + self.drift
 
     def measure(self, x: Array, u: Array) -> Array:
         """y (N, p), from x (N, n) and u (N, m)."""
         if self.equations:
-            return self.equations.measure(x, u, self.theta)
+            return self.equations.measure(x, u)
         return x @ self.C.T + u @ self.D.T + self.offset

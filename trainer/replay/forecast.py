@@ -6,10 +6,14 @@ from functools import cache
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.formulas.linear import spectral_radius
+from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.replay import kernels
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.kernels import Rows
 
+HORIZON = 96  # the furthest forecast by default, in samples
+_MOST_GROWTH = 32
 Forecaster = Callable[[Array], Array]  # from states (S, n) to outputs (S, horizons, p)
 
 
@@ -31,9 +35,16 @@ def forecaster(dynamics: Dynamics, u: Array, starts: Rows, horizons: Rows) -> Fo
     return run_ahead
 
 
-def free_response(dynamics: Dynamics, horizons: Rows) -> Array:
-    """C A^h for each horizon, stacked to (horizons p, n)."""
-    return np.vstack([dynamics.C @ np.linalg.matrix_power(dynamics.A, h) for h in horizons])
+def useful_horizon(model: Model) -> int:
+    """`HORIZON`; or less for an unstable model, whose forecasts are noise after a few doublings."""
+    growth = np.log(max(spectral_radius(model.A), 1 + 1e-9))
+    return int(np.clip(np.log(_MOST_GROWTH) / growth, 2, HORIZON))
+
+
+def horizons_up_to(furthest: int) -> Rows:
+    """1, 2, 3, 4, 6, 8, 12 and so on, ending on `furthest`."""
+    ladder = {step << i for i in range(furthest.bit_length()) for step in (1, 3)}
+    return np.array([*sorted(h for h in ladder if h < furthest), furthest], np.int64)
 
 
 def _responses(dynamics: Dynamics, u: Array, starts: Rows, horizons: Rows) -> tuple[Array, Array]:
@@ -50,4 +61,5 @@ def _responses(dynamics: Dynamics, u: Array, starts: Rows, horizons: Rows) -> tu
 
     forced = [dynamics.measure(driven(h)[starts], u[(starts + h) % len(u)]) for h in horizons]
     driven.cache_clear()  # the function refers to itself, so it would outlive this call
-    return free_response(dynamics, horizons), np.stack(forced, axis=1)
+    free = [dynamics.C @ np.linalg.matrix_power(dynamics.A, h) for h in horizons]
+    return np.vstack(free), np.stack(forced, axis=1)

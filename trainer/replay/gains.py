@@ -7,6 +7,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.linear import error_dynamics, spectral_radius, window_of
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.gate import Gate
 from qnnobs.runtime.policy.variances import Variances
 from qnnobs.trainer.replay.dynamics import Dynamics
 
@@ -49,19 +50,20 @@ class Candidate(NamedTuple):
 
 
 class Varying(NamedTuple):
-    """An extended Kalman filter, for values `theta` (q,) of its model's parameters."""
+    """An extended Kalman filter.
+
+    While it is tuned, `values` stand in for the parameters of nonlinear equations, or else for the
+    `matrices_of` a linear model.
+    """
 
     model: Model
-    theta: Array
     variances: Variances
-
-    @classmethod
-    def of(cls, model: Model, variances: Variances) -> "Varying":
-        return cls(model, np.array([*model.parameters.values()], np.float64), variances)
+    gate: Gate | None = None
+    values: Array | None = None
 
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics.of(self.model, self.theta)
+        return Dynamics.of(self.model)
 
     def with_variances(self, **changes: Any) -> "Varying":
         return self._replace(variances=self.variances._replace(**changes))

@@ -29,7 +29,7 @@ def packed(dynamics: Dynamics) -> Packed:
     require_compiler()
     d = dynamics
     F, h = np.column_stack([d.A, d.B, d.drift]), np.column_stack([d.C, d.D, d.offset])
-    F, h, theta = plain(F, h, d.theta)
+    F, h, theta = plain(F, h, d.equations.theta if d.equations else np.empty(0))
     return F, h, theta, *(_addresses(d.equations) if d.equations else (0, 0))
 
 
@@ -154,76 +154,6 @@ def run_ahead(
             _apply(measure, h, x, u, theta, y)
             for i in range(len(y)):
                 out[s, j, i] = y[i]
-
-
-@_inlined  # type: ignore[untyped-decorator]
-def _add(target: Array, row: int, factor: float, source: Array, source_row: int) -> None:
-    if factor != 0.0:
-        for t in range(source.shape[1]):
-            target[row, t] += factor * source[source_row, t]
-
-
-@compiled
-def differentiate(
-    K: Array,
-    corrects_first: bool,
-    F: Array,
-    h: Array,
-    ys: Array,
-    table: Array,
-    first: int,
-    ages: Rows,
-    d: Array,
-    wanted: Rows,
-    out: Array,
-) -> None:
-    """Carry the derivatives of `observe` by [K, theta] along the rows from `first`.
-
-    F (rows, n, n + q) and h (rows, p, n + q) are the model's slopes by [x, theta] on those rows, or
-    one row for all. `d` is a ring of the derivatives of [x, w, e] over the window and the coming
-    sample, kept between calls. `out` gets those of x[k|k] on the `wanted` rows, or if it
-    has room for them, those of [w, e].
-    """
-    n, p, width = len(K), h.shape[1], K.shape[1]
-    L, signals, q = (width + n) // (n + p), 2 * n + p, F.shape[2] - n
-    filled = 0
-    for row in range(len(ages)):
-        k, at = first + row, min(row, len(F) - 1)
-        now, coming = k % (L + 1) * signals, (k + 1) % (L + 1) * signals
-        if not ages[row]:
-            d.fill(0.0)
-        seen = False
-        for i in range(p):
-            if np.isfinite(ys[k, i]):
-                seen = True
-                for j in range(n):
-                    _add(d, now + 2 * n + i, -h[at, i, j], d, now + j)
-                for j in range(q):
-                    d[now + 2 * n + i, K.size + j] -= h[at, i, n + j]
-        for lag in range(min(L, ages[row] + 1) if seen else 0):
-            then = (k - lag) % (L + 1) * signals
-            for j in range(0 if lag else n, n + p):
-                column = (lag - 1) * n + j if j < n else (L - 1) * n + lag * p + j - n
-                for i in range(n):
-                    _add(d, now + n + i, K[i, column], d, then + n + j)
-                    d[now + n + i, i * width + column] += table[k - lag, n + j]
-
-        for i in range(signals):
-            for t in range(d.shape[1]):
-                d[coming + i, t] = 0.0
-        for i in range(n):
-            _add(d, (now if corrects_first else coming) + i, 1.0, d, now + n + i)
-        for i in range(n):
-            for j in range(n):
-                _add(d, coming + i, F[at, i, j], d, now + j)
-            for j in range(q):
-                d[coming + i, K.size + j] += F[at, i, n + j]
-
-        if filled < len(wanted) and wanted[filled] == k:
-            for i in range(out.shape[1]):
-                for t in range(d.shape[1]):
-                    out[filled, i, t] = d[now + (n if out.shape[1] > n else 0) + i, t]
-            filled += 1
 
 
 @compiled

@@ -32,6 +32,11 @@ class Signals(NamedTuple):
         """For each row, how many rows of its run come after it."""
         return np.repeat(self.bounds[1:], np.diff(self.bounds)) - 1 - np.arange(len(self.y))
 
+    def excerpt(self, first: int, end: int, initial: Array) -> "Signals":
+        """Some rows as one run, which begins from `initial` (n,)."""
+        bounds = np.array([0, end - first])
+        return Signals(self.u[first:end], self.y[first:end], self.periods, bounds, initial[None])
+
     def without(self, readings: Mask) -> "Signals":
         return self._replace(y=np.where(readings, np.nan, self.y))
 
@@ -44,25 +49,30 @@ class Trace(NamedTuple):
 
     @property
     def x(self) -> Array:
-        return self.table[:, : self.n]
+        return self.table[..., : self.n]
 
     @property
     def w(self) -> Array:
-        return self.table[:, self.n : 2 * self.n]
+        return self.table[..., self.n : 2 * self.n]
 
     @property
     def e(self) -> Array:
-        return self.table[:, 2 * self.n : -self.n]
+        return self.table[..., 2 * self.n : -self.n]
 
     @property
     def current(self) -> Array:
-        return self.table[:, -self.n :]
+        return self.table[..., -self.n :]
 
 
-def replay(candidate: Candidate, signals: Signals, probing: Array | None = None) -> Trace:
-    """Run the observer over every run. `probing` (N, n) is added to each correction."""
+def replay(
+    candidate: Candidate, signals: Signals, probing: Array | None = None, table: Array | None = None
+) -> Trace:
+    """Run the observer over every run, into any `table`. `probing` (N, n) is added to each w."""
     (dynamics, K, M), s, n = candidate, signals, len(candidate.K)
-    table, nothing = np.empty((len(s.y), 3 * n + s.y.shape[1])), np.empty((0, n))
+    table, nothing = (
+        np.empty((len(s.y), 3 * n + s.y.shape[1])) if table is None else table,
+        np.empty((0, n)),
+    )
     M, probing = (nothing if array is None else array for array in (M, probing))
     K, M, u, y, periods, initial, probing = kernels.plain(
         K, M, s.u, s.y, s.periods, s.initial, probing

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,18 @@ from qnnobs.runtime.formulas.routines import Block, Memory, Values, Writer, writ
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import ekf
+from qnnobs.runtime.policy.gate import Gate
+from qnnobs.runtime.policy.system import System, matrices_of
 from qnnobs.runtime.policy.variances import Variances
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.replay.kernels import Rows
 from qnnobs.trainer.replay.replay import Signals
 
-_Program = tuple[Memory, batch.Assembler, list[batch.Code]]
 _NEVER = 1e15  # as an outlier's size or a surprise
 
 
 def run(filters: Sequence[Varying], signals: Signals, *slots: str) -> list[Array]:
-    """Each slot's values (filters, N, size) on every row, for filters of one model.
-
-    Either all of them have an `annealing`, or none has.
+    """Each slot's values (filters, N, size) on every row, for filters that differ only in numbers.
 
     The slots are those of `ekf`, as they stand for the next sample; and also:
 
@@ -35,17 +35,25 @@ def run(filters: Sequence[Varying], signals: Signals, *slots: str) -> list[Array
         U_now, D_now the factors of P[k|k]
         F            the Jacobian of x[k+1] by x[k|k]
     """
-    machine = _machine_for(filters[0])
-    rows, found = np.hstack([signals.u, signals.y]), []
-    for first, end, x in zip(signals.bounds, signals.bounds[1:], signals.initial, strict=False):
-        starts = np.full(len(filters), first)
-        found.append(machine.filter(filters, rows, starts, end - first, x[None], slots))
-    return [np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)]
+    runs = [(np.full(len(filters), a), b - a) for a, b in pairwise(signals.bounds.tolist())]
+    return _machine_for(filters, slots).run(filters, signals, runs, signals.initial[:, None])
 
 
 def run_one(member: Varying, signals: Signals, *slots: str) -> list[Array]:
     """As `run`, with each slot (N, size)."""
     return [values[0] for values in run([member], signals, *slots)]
+
+
+def started_at(
+    member: Varying, signals: Signals, starts: Rows, x: Array, length: int, *slots: str
+) -> list[Array]:
+    """Each slot (S, length, size), for a filter begun from x (S, n) on each row of `starts`."""
+    return _machine_for([member], slots).run([member], signals, [(starts, length)], x[None])
+
+
+def forecast(member: Varying, signals: Signals, starts: Rows, x: Array, length: int) -> Array:
+    """The outputs (S, length, p) of the model run on from x (S, n), on each row of `starts`."""
+    return started_at(member, signals, starts, x, length, "expected")[0]
 
 
 def unit_uppers(entries: Array, n: int) -> Array:
@@ -55,94 +63,61 @@ def unit_uppers(entries: Array, n: int) -> Array:
     return U
 
 
-def restarted_at(
-    member: Varying, signals: Signals, starts: Rows, x: Array, length: int
-) -> list[Array]:
-    """x[k|k] (S, length, n) and its variances, begun afresh from x (S, n) on each of `starts`."""
-    rows = np.hstack([signals.u, signals.y])
-    return _machine_for(member).filter([member], rows, starts, length, x, ["now", "variances"])
-
-
-def forecast(member: Varying, u: Array, starts: Rows, x: Array, length: int) -> Array:
-    """The outputs (length, p, S) that follow from x (S, n), from each row of `starts` on."""
-    return _machine_for(member).coast(member, u, starts, x, length)
+def values_of(model: Model, theta: Array | None = None) -> Array:
+    """`Varying.values` for the model's own parameters, or for others (q,)."""
+    if not model.equations:
+        return matrices_of(model)
+    if is_nonlinear(model):
+        return model.equations.theta if theta is None else theta
+    A, B, C, D, f, g = model.equations.discrete(theta)
+    drift, y0 = f + A @ model.x0 + B @ model.u0 - model.x0, g + C @ model.x0 + D @ model.u0
+    return np.block([[A, B, drift[:, None]], [C, D, y0[:, None]]])
 
 
 class _Machine:
-    """The routines of one model, with every number that tuning may move left as a slot."""
+    """A filter's routines, with a slot for every number that tuning may move."""
 
-    def __init__(self, model: Model, anneals: bool) -> None:
+    def __init__(
+        self, model: Model, slots: tuple[str, ...], ones: bytes, anneals: bool, gated: bool
+    ) -> None:
+        """`ones` holds a linear model's zeros and ones, which fold away, and NaN elsewhere."""
         require_compiler()
-        self._model, n, m, p = model, model.n, model.m, model.p
-        # An entry of a linear model is a slot only if the parameters move it.
-        self._matrices: Array = np.zeros((n + p, n + m + 1))
-        self._moved = self._matrices != 0
-        if not is_nonlinear(model):
-            self._matrices = _matrices(model, model.equations.theta if model.equations else None)
-            if model.equations and model.parameters:
-                self._moved = self._matrices != _matrices(model, model.equations.another_theta())
-        self._sizes = {
-            "states": n,
-            "inputs": m,
-            "outputs": p,
-            "initial": n,
-            "outlier": 1,
-            "lost": 1,
-            "annealing": 1,
-        }
-        self._filter = ekf.Filter(model, self._numbers, anneals=anneals, fixed=False)
-        self._programs: dict[frozenset[str] | None, _Program] = {}
+        n, m, p, self._x0 = model.n, model.m, model.p, model.x0
+        self._fixed = np.frombuffer(ones).reshape(-1, n + m + 1)
+        self._slots, self._free = slots, np.isnan(self._fixed)
+        system, gate = System(model, self._matrices, fixed=False), self._gate if gated else None
+        self._filter = ekf.Filter(system, self._noise, gate, anneals=anneals)
+        self._sizes = {"states": n, "inputs": m, "outputs": p, "initial": n, "rules": 3}
+        self._sizes["gate"] = (p + 1) * gated
+        self._sizes["theta"] = int(self._free.sum()) if ones else len(model.parameters)
+        kept = {"x": n, "u": m, "readings": p} | dict.fromkeys(("U", "U_now"), n * (n - 1) // 2)
+        routines = self._coasting() if slots == ("expected",) else self._filtering()
+        self._memory = Memory(routines, self._sizes | kept)
+        self._assembler = batch.Assembler(routines, self._memory)
+        self._widen, self._step = map(self._assembler.code, ("widen", "step"))
 
-    def filter(
-        self,
-        filters: Sequence[Varying],
-        rows: Array,
-        starts: Rows,
-        length: int,
-        x: Array,
-        slots: Sequence[str],
+    def run(
+        self, filters: Sequence[Varying], signals: Signals, runs: list[tuple[Rows, int]], x: Array
     ) -> list[Array]:
-        memory, assembler, (widen, step) = self._program(frozenset(slots))
-        registers = self._registers(memory, assembler, filters, x, len(starts))
-        batch.execute(widen, registers)
-        kept = [_places(memory, slot) for slot in slots]
-        out = np.empty((length, sum(map(len, kept)), len(starts)))
-        given = _places(memory, "u", "readings")
-        batch.sweep(step, registers, rows, starts, given, np.concatenate(kept), out)
+        """Each run has a first row for each lane and a length. x is (runs, lanes or 1, n)."""
+        kept, given = [*map(self._places, self._slots)], self._places("u", "readings")
+        blank, rows = self._assembler.registers(len(runs[0][0])), np.hstack([signals.u, signals.y])
+        blank[self._places(*self._sizes)] = np.transpose([*map(self._flat, filters)])
+        ends = np.cumsum([length for _, length in runs])
+        out = np.empty((ends[-1], sum(map(len, kept)), blank.shape[1]))
+        for (starts, _), first, part in zip(runs, x, np.split(out, ends[:-1]), strict=True):
+            registers = blank.copy()
+            registers[self._places("x")] = (first - self._x0).T
+            batch.execute(self._widen, registers)
+            batch.sweep(self._step, registers, rows, starts, given, np.concatenate(kept), part)
         parts = np.split(out.transpose(2, 0, 1), np.cumsum([*map(len, kept)])[:-1], axis=2)
-        absolute = ("x", "prior", "now")
-        return [
-            v + self._model.x0 if s in absolute else v for s, v in zip(slots, parts, strict=True)
-        ]
+        for slot, values in zip(self._slots, parts, strict=True):
+            if slot in ("x", "prior", "now") and self._x0.any():
+                values += self._x0
+        return parts
 
-    def coast(self, member: Varying, u: Array, starts: Rows, x: Array, length: int) -> Array:
-        memory, assembler, (step,) = self._program(None)
-        registers = self._registers(memory, assembler, [member], x, len(starts))
-        out = np.empty((length, self._model.p, len(starts)))
-        batch.sweep(step, registers, u, starts, _places(memory, "u"), _places(memory, "e"), out)
-        return out
-
-    def _program(self, slots: frozenset[str] | None) -> _Program:
-        """For a filter that records these slots; or with None, for forecasts."""
-        if slots not in self._programs:
-            n, m, p = self._model.n, self._model.m, self._model.p
-            routines = self._forecasting() if slots is None else self._filtering(slots)
-            sizes = {"theta": len(self._model.parameters), "entries": int(self._moved.sum())}
-            sizes |= {
-                "x": n,
-                "u": m,
-                "readings": p,
-                "U_now": n * (n - 1) // 2,
-                "U": n * (n - 1) // 2,
-            }
-            memory = Memory(routines, self._sizes | sizes)
-            assembler = batch.Assembler(routines, memory)
-            codes = [assembler.code(name) for name in ("widen", "step") if name in routines]
-            self._programs[slots] = memory, assembler, codes
-        return self._programs[slots]
-
-    def _filtering(self, slots: frozenset[str]) -> dict[str, Block]:
-        parts, n = self._filter, self._model.n
+    def _filtering(self) -> dict[str, Block]:
+        parts, n, slots = self._filter, self._filter.system.n, set(self._slots)
 
         def substep(w: Writer) -> None:
             F = parts.propagate(w).F
@@ -154,6 +129,7 @@ class _Machine:
                 w.store("prior", w.load("x", n))
             if "prior_variances" in slots:
                 w.store("prior_variances", parts.variances(w))
+            w.store("refused", np.zeros(parts.belief.get("refused", 0)))
             parts.correct(w, record=bool(slots & {"e", "S"}))
             kept: dict[str, Callable[[], Array]] = {
                 "now": lambda: w.load("x", n),
@@ -164,68 +140,58 @@ class _Machine:
             }
             for slot in sorted(kept.keys() & slots):
                 w.store(slot, kept[slot]())
-            w.invoke("substep", parts.substeps)
+            w.invoke("substep", parts.system.substeps)
 
         return written(parts.widen, parts.restart, substep, step)
 
-    def _forecasting(self) -> dict[str, Block]:
-        parts, n = self._filter, self._model.n
+    def _coasting(self) -> dict[str, Block]:
+        system = self._filter.system
 
         def substep(w: Writer) -> None:
-            w.store("x", parts.move(w, w.load("x", n)).x)
+            w.store("x", system.move(w, w.load("x", system.n)).x)
 
         def step(w: Writer) -> None:
-            w.store("e", parts.measure(w, w.load("x", n))[0])
-            w.invoke("substep", parts.substeps)
+            w.store("expected", system.measure(w, w.load("x", system.n))[0])
+            w.invoke("substep", system.substeps)
 
-        return written(substep, step)
+        return written(self._filter.widen, substep, step)
 
-    def _numbers(self, w: Writer) -> ekf.Numbers:
-        *noise, outlier, lost, annealing = (w.given(*slot) for slot in self._sizes.items())
-        matrices: Values = self._matrices.astype(object)
-        matrices[self._moved] = w.given("entries", int(self._moved.sum()))
-        variances = Variances._make([*noise, outlier[0], lost[0], annealing[0]])
-        return ekf.Numbers(variances, *np.vsplit(matrices, [self._model.n]))
+    def _noise(self, w: Writer) -> Variances:
+        noise = (w.given(name, self._sizes[name]) for name in Variances._fields[:4])
+        return Variances._make([*noise, *w.given("rules", 3)])
 
-    def _registers(
-        self,
-        memory: Memory,
-        assembler: batch.Assembler,
-        filters: Sequence[Varying],
-        x: Array,
-        lanes: int,
-    ) -> Array:
-        registers = assembler.registers(lanes)
-        numbers = np.array([self._flat(member) for member in filters])
-        registers[_places(memory, *self._sizes, "theta", "entries")] = numbers.T
-        registers[memory.arrays["x"]] = (x - self._model.x0).T
-        return registers
+    def _gate(self, w: Writer) -> Gate:
+        numbers = w.given("gate", self._sizes["gate"])
+        return Gate(numbers[:-1], numbers[-1])
+
+    def _matrices(self, w: Writer) -> Values:
+        matrices: Values = self._fixed.astype(object)
+        matrices[self._free] = w.given("theta", self._sizes["theta"])
+        return matrices
 
     def _flat(self, member: Varying) -> Array:
         *noise, outlier, lost, annealing = ekf.floored(member.variances)
-        entries: Any = (
-            _matrices(self._model, member.theta)[self._moved] if self._moved.any() else []
-        )
-        rules = [outlier or _NEVER, lost or _NEVER, annealing or 1]
-        return np.concatenate([*noise, rules, member.theta, entries])
+        rules, values = [outlier or _NEVER, lost or _NEVER, annealing or 1], _values(member)
+        gate: Any = np.append(*member.gate) if member.gate else []
+        theta = values[self._free] if self._free.size else values
+        return np.concatenate([*noise, rules, gate, theta])
+
+    def _places(self, *arrays: str) -> Rows:
+        spans = (self._memory.arrays[array] for array in arrays)
+        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
 
-_machine = lru_cache(maxsize=4)(_Machine)
+_machine, _own_values = lru_cache(maxsize=32)(_Machine), lru_cache(maxsize=8)(values_of)
 
 
-def _machine_for(member: Varying) -> _Machine:
-    return _machine(member.model, member.variances.annealing is not None)
+def _values(member: Varying) -> Array:
+    return _own_values(member.model) if member.values is None else member.values
 
 
-def _places(memory: Memory, *arrays: str) -> Rows:
-    spans = (memory.arrays[array] for array in arrays)
-    return np.concatenate([np.arange(span.start, span.stop) for span in spans])
-
-
-def _matrices(model: Model, theta: Array | None) -> Array:
-    """[[A, B, drift], [C, D, y0]] of a linear model, about its operating point."""
-    A, B, C, D, drift, y0 = model.A, model.B, model.C, model.D, np.zeros(model.n), model.y0
-    if model.equations:
-        A, B, C, D, f, g = model.equations.discrete(theta)
-        drift, y0 = f + A @ model.x0 + B @ model.u0 - model.x0, g + C @ model.x0 + D @ model.u0
-    return np.block([[A, B, drift[:, None]], [C, D, y0[:, None]]])
+def _machine_for(filters: Sequence[Varying], slots: tuple[str, ...]) -> _Machine:
+    first, ones = filters[0], b""
+    if not is_nonlinear(first.model):
+        entries = np.array([*map(_values, filters)])
+        alike = np.all(entries == entries[0], axis=0) & np.isin(entries[0], (0, 1))
+        ones = np.where(alike, entries[0], np.nan).tobytes()
+    return _machine(first.model, slots, ones, bool(first.variances.annealing), bool(first.gate))

@@ -12,19 +12,16 @@ from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.model.saving import as_key
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.choice.kinds import Learned
+from qnnobs.trainer.choice.outcome import Outcome
 from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
-from qnnobs.trainer.kalman.tuned_filter import TunedFilter
-from qnnobs.trainer.kalman.tuning import Tuning
-from qnnobs.trainer.loss.objectives import sample_rows
-from qnnobs.trainer.loss.scoring import rms
-from qnnobs.trainer.loss.terms import horizons_up_to, useful_horizon
+from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
-from qnnobs.trainer.replay.forecast import forecaster
+from qnnobs.trainer.replay.forecast import forecaster, horizons_up_to, useful_horizon
 from qnnobs.trainer.review.diagnosis.held_readings import about_held_readings
 from qnnobs.trainer.review.diagnosis.lags import about_lags
+from qnnobs.trainer.review.scoring import rms
 
 _EXCITE = "Log the rig while it moves: drive its inputs, or release it far from rest"
 _FAR_OFF = 5  # times, either way
@@ -55,65 +52,62 @@ def check_trainable(model: Model, data: Dataset, window: int) -> None:
             raise InputError(f"too little excitation: the output {name!r} is constant. {_EXCITE}")
 
 
-def about_training(
-    given: Model, policy: Policy, learned: Learned, observer: Estimator
-) -> Iterator[str]:
-    model, data, outliers = policy.model, learned.baseline.tuning.data, learned.baseline.outliers
+def about_training(policy: Policy, outcome: Outcome) -> Iterator[str]:
+    given, _, _, tuned, learned, choice = outcome
+    model, data = policy.model, tuned.data
     yield from about_unchecked_states(model, data)
-    if learned.learner and learned.learner.starting_point.papers_cost and data.referenced.any():
+    if learned and learned.papers_cost and data.referenced.any():
         yield (
-            "under the paper's cost the references only score the result. To train on them, "
-            "leave out Q, R and the plain method"
+            "under the paper's cost the references only tune the Kalman filter and score the "
+            "result. To train the gain on them, leave out Q, R and the plain method"
         )
-    yield from _about_excitation(learned.own.tuning)
+    yield from _about_excitation(tuned)
     yield from about_held_readings(given, data)
-    yield from about_lags(given, learned.baseline.tuning.filter, data)
+    yield from about_lags(given, tuned.filter, data)
     in_use = (
         "The policy has a gate against more"
         if policy.gate
         else "With no gate, it will believe more"
     )
-    for found in about_readings("training found and left out", model, data, outliers):
+    for found in about_readings("training found and left out", model, data, tuned.false):
         yield f"{found}. {in_use}"
-    if held := [
-        repr(name) for name, p in learned.baseline.parameters.items() if p.uncertainty is None
-    ]:
+    if held := [repr(name) for name, p in tuned.parameters.items() if p.uncertainty is None]:
         yield (
             f"the logs cannot determine {', '.join(held)}, so the guess was held. Measure it, "
             "move the rig in a way that shows it, or give a reference"
         )
-    for name, (guess, value, _) in learned.baseline.parameters.items():
+    for name, (guess, value, _) in tuned.parameters.items():
         if guess and not 1 / _FAR_OFF < value / guess < _FAR_OFF:
             yield (
                 f"{name!r} was fitted as {value:.3g}, far from its guess of {guess:.3g}. If that "
                 "cannot be, check the equations, their signs and the units of the logs"
             )
-    yield from _about_uncertain_parameters(learned.baseline)
+    yield from _about_uncertain_parameters(tuned)
     for name in sorted(model.wrap.keys() - given.wrap.keys()):
         yield (
             f"no sensor can tell {name!r} from itself plus a turn, and a wrong start can end a "
             'turn away. So the policy wraps it, as if [wrap] gave it "2*pi"'
         )
     if policy.variances:
-        yield from _about_unrevealed_states(learned)
+        yield from _about_unrevealed_states(tuned)
     elif (settling := settling_samples(policy.spectral_radius)) > data.signals.age.max() / 4:
         yield (
             f"the observer takes {settling * model.dt:.3g} s to forget a wrong start, which is "
             "over a quarter of the longest log. A slower one might be more accurate: log for "
             "longer, or use --gain varying, which starts quickly and then slows down"
         )
-    if not learned.follows:
+    if not choice.winner.follows:
         yield (
             "the estimates do not follow the logs, so do not rely on this policy. Check the model, "
             f"its signs and its units{'' if policy.variances else ', or let the gain vary'}"
         )
-    elif (starts := learned.cold_starts) and starts.failures > starts.tried / 4:
+    elif (starts := choice.winner.recovery).failures > starts.tried / 4:
         yield (
             f"{starts.failures} of {starts.tried} wrong starts had not come back after "
             f"{starts.rows * model.dt:.3g} s. Start it at rest, or from a known state with reset"
         )
     if model.equations:
-        yield from _about_lost_ways(model, data, observer)
+        yield from _about_lost_ways(model, data, choice.winner.observer)
 
 
 def about_unchecked_states(model: Model, data: Dataset) -> Iterator[str]:
@@ -166,15 +160,15 @@ def about_lasting_errors(
         )
 
 
-def _about_uncertain_parameters(tuned: TunedFilter) -> Iterator[str]:
+def _about_uncertain_parameters(tuned: Tuned) -> Iterator[str]:
     """Name the states that the parameters leave less sure than the filter believes."""
-    tuning, effect = tuned.tuning, tuned.parameter_effect + np.zeros(tuned.tuning.model.n)
+    effect = tuned.parameter_effect
     if not effect.any():
         return
-    own = np.sqrt(np.median(tuned.smoothed.filtered[tuning.data.scored], axis=0))
-    unsure = (effect > np.maximum(own, _SLIGHT * tuning.spreads)) & ~tuning.data.referenced
+    own = np.sqrt(np.median(tuned.smoothed.filtered[tuned.data.scored], axis=0))
+    unsure = (effect > np.maximum(own, _SLIGHT * tuned.spreads)) & ~tuned.data.referenced
     if states := [
-        f"{tuning.model.states[i]!r} out by {effect[i]:.2g}" for i in np.flatnonzero(unsure)
+        f"{tuned.model.states[i]!r} out by {effect[i]:.2g}" for i in np.flatnonzero(unsure)
     ]:
         yield (
             f"the parameters' uncertainty may put {' and '.join(states)}, which the error bars "
@@ -182,9 +176,9 @@ def _about_uncertain_parameters(tuned: TunedFilter) -> Iterator[str]:
         )
 
 
-def _about_unrevealed_states(learned: Learned) -> Iterator[str]:
+def _about_unrevealed_states(tuned: Tuned) -> Iterator[str]:
     """Name the states whose variance at the end of every run still depends on that at its start."""
-    member, signals, model = learned.filter, learned.own.tuning.data.signals, learned.model
+    member, signals, model = tuned.filter, tuned.data.signals, tuned.model
     initial = member.variances.initial
     wider = [
         member.with_variances(initial=initial * (1 + 99 * row), lost=None)
@@ -203,15 +197,15 @@ def _about_unrevealed_states(learned: Learned) -> Iterator[str]:
         )
 
 
-def _about_excitation(tuning: Tuning) -> Iterator[str]:
-    model, data, starts = tuning.model, tuning.data, sample_rows(tuning.data)
-    u, y = data.signals.u, data.signals.y[data.scored]
-    innovations = rms(trace_of(tuning.filter, data.signals).e[data.scored], np.isfinite(y))
+def _about_excitation(tuned: Tuned) -> Iterator[str]:
+    model, data, starts = tuned.model, tuned.data, np.flatnonzero(tuned.data.scored)
+    u, y, starts = data.signals.u, data.signals.y[data.scored], starts[:: len(starts) // 5000 | 1]
+    innovations = rms(trace_of(tuned.filter, data.signals).e[data.scored], np.isfinite(y))
     # A controller may hold an output still while the rig works hard. Its inputs show that.
-    dynamics, resting = tuning.filter.dynamics.linearised(), np.tile(model.x0, (len(starts), 1))
+    dynamics, resting = tuned.filter.dynamics.linearised(), np.tile(model.x0, (len(starts), 1))
     forecasts = forecaster(dynamics, u, starts, horizons_up_to(useful_horizon(model)))(resting)
     spreads = np.fmax(np.nanstd(y, axis=0), forecasts.std(axis=0).max(axis=0))
-    noises = np.minimum(innovations, 2 * tuning.scales.noise)
+    noises = np.minimum(innovations, 2 * tuned.scales.noise)
     for name, moves, noise in zip(model.outputs, spreads, noises, strict=True):
         if moves < 2 * noise:
             yield f"poor excitation: the output {name!r} barely rises above its noise. {_EXCITE}"

@@ -5,27 +5,28 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.runtime.policy.ekf import SURPRISE_CAP
 from qnnobs.runtime.policy.error_bars import NO_ERROR_BARS, ErrorBars
+from qnnobs.runtime.policy.implausible import SURPRISE_CAP
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.loss.scoring import rms
+from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Candidate, Varying
 from qnnobs.trainer.replay.replay import Signals
+from qnnobs.trainer.review.scoring import rms
 
 _WITHIN_TWO = 0.95
-_FEWEST = 20  # references, for either kind of row to count by itself
 
 
-def measured(member: Varying, constant: Candidate | None, data: Dataset) -> ErrorBars:
+def measured(tuned: Tuned, constant: Candidate | None) -> ErrorBars:
     """Scaled on the references. Without any, the filter's own variances stand.
 
     A constant gain's then add its distance from that filter.
     """
+    member, data = tuned.filter, tuned.data
     slots = varying.run_one(member, data.signals, "now", "prior", "variances", "prior_variances")
-    estimates, variances, rows = slots[:2], slots[2:], data.scored
+    estimates, variances, rows = slots[:2], slots[2:], data.fitted
     scale = _needed(data, estimates[0], np.sqrt(variances[0]), 1.0)
     if not constant:
         return ErrorBars(data.referenced, scale)
@@ -40,20 +41,11 @@ def measured(member: Varying, constant: Candidate | None, data: Dataset) -> Erro
 
 
 def _needed(data: Dataset, x: Array, unit: Array | float, otherwise: Array | float) -> Array:
-    """(n,), the factor on `unit` for which 95 % of the errors lie within two.
-
-    It is the geometric mean of those for the held-out rows and the fitted ones. The second may
-    flatter, but errors last, so the first alone rests on very few independent samples.
-    """
-    sizes = np.abs(shortest(x - data.references, data.state_periods)) / unit
+    """(n,), the factor on `unit` for which 95 % of the errors on the fitted rows lie within two."""
+    sizes = (np.abs(shortest(x - data.references, data.state_periods)) / unit)[data.fitted]
     found = np.ones(x.shape[1]) * otherwise
-    for i in np.flatnonzero(data.referenced):
-        known = np.isfinite(sizes[:, i])
-        parts = [sizes[rows & known, i] for rows in (data.held_out, data.fitted)]
-        if min(map(len, parts)) < _FEWEST:
-            parts = [sizes[data.scored & known, i]]
-        quantiles = np.array([np.quantile(part, _WITHIN_TWO) for part in parts])
-        found[i] = np.prod(quantiles ** (1 / len(parts))) / 2
+    for i in np.flatnonzero(np.isfinite(sizes).any(axis=0)):
+        found[i] = np.nanquantile(sizes[:, i], _WITHIN_TWO) / 2
     return np.clip(found, 1e-30, 1e30)
 
 
@@ -61,7 +53,7 @@ def along(policy: Policy, signals: Signals, current: bool) -> Array:
     """`Observer.deviation` (N, n) for x[k|k], or else for x[k]. Raises InputError without any."""
     bars = policy.error_bars
     if policy.variances:
-        member = Varying.of(policy.model, policy.variances)
+        member = Varying(policy.model, policy.variances)
         (variances,) = varying.run_one(
             member, signals, "variances" if current else "prior_variances"
         )

@@ -12,20 +12,20 @@ from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.files import FilePath, write_text
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.fit.parameter_estimate import Parameter
 from qnnobs.trainer.kalman.initial_state import started
-from qnnobs.trainer.kalman.parameter_estimate import Parameter
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.loss.scales import white_noise
-from qnnobs.trainer.loss.scoring import Score, Scoring, ratio
-from qnnobs.trainer.loss.terms import HORIZON
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.filters import Estimator
+from qnnobs.trainer.replay.forecast import HORIZON
 from qnnobs.trainer.replay.gains import Candidate, Varying
 from qnnobs.trainer.review import advice, deviations, provenance, smoothing
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.metrics import Metrics, metrics_of
+from qnnobs.trainer.review.scoring import Score, Scoring, ratio
 from qnnobs.trainer.review.verdict import about_recovery, verdict_on
 
 _PARTS = 5
@@ -123,7 +123,7 @@ def evaluate(
         warnings += advice.about_readings(
             "the gate rejected", model, data, rejected & rows[:, None]
         )
-        data = dataset.without(data, rejected)
+        data = data.without(rejected)
     reused = [log.name for log in samples if trained and provenance.digest(log) in trained.logs]
     if trained:
         warnings += (text for log in samples for text in trained.about_range(model, log))
@@ -143,13 +143,17 @@ def compare(
     warnings: list[str],
     rejected: Mask,
     unseen: bool = False,
+    training: bool = False,
 ) -> Evaluation:
-    """Metrics for every stage on `rows`, with the `rejected` readings gone. Issues the warnings."""
+    """Metrics for every stage on `rows`, with the `rejected` readings gone. Issues the warnings.
+
+    In `training`, the verdict is on the figure that chose the gain.
+    """
     model, trained = policy.model, provenance.read(policy)
     stages: dict[str, Estimator] = dict(trained.baselines) if trained else {}
     delivered = trained.delivered if trained else "policy"
     if policy.variances:
-        stages[delivered] = Varying.of(model, policy.variances)
+        stages[delivered] = Varying(model, policy.variances)
     else:
         M = None if model.equations else policy.M
         stages[delivered] = Candidate(Dynamics.of(model), policy.K, M)
@@ -169,11 +173,33 @@ def compare(
     ]
     verdict = "This policy has no training record, so there is nothing to compare with."
     if trained:
-        verdict = verdict_on(policy, trained, metrics[delivered], checked, ratios, spread)
+        figure = (
+            trained.decision.ratio
+            if training and trained.decision and not policy.variances
+            else None
+        )
+        if figure:
+            checked = [model.states[i] for i in np.flatnonzero(data.well_referenced)]
+            ratios[0], spread = (figure, spread) if checked else (ratios[0], None)
+        verdict = verdict_on(
+            policy,
+            trained,
+            metrics[delivered],
+            checked,
+            figure or ratios[0 if checked else 1],
+            spread,
+            bool(figure),
+        )
         warnings = [*warnings, *advice.about_lasting_errors(policy, sensors)]
     for message in warnings:
         warn(message)
-    decision = trained.decision if trained else None
+    gain = None
+    if trained and (decision := trained.decision):
+        gain = {
+            "kind": decision.kind,
+            "why": decision.told(trained.settings.get("made_by")),
+            "ratio": decision.ratio,
+        }
     return Evaluation(
         verdict,
         basis,
@@ -186,7 +212,7 @@ def compare(
         trained.parameters if trained else {},
         about_recovery(model, trained) if trained else None,
         warnings,
-        decision and {"kind": decision.kind, "why": str(decision), "ratio": decision.ratio},
+        gain,
         spread,
         sensors,
         coverage,

@@ -9,11 +9,11 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.linear import settling_samples
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.loss.cost import stage_costs
-from qnnobs.trainer.loss.scoring import Score
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, contraction
 from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.review.provenance import Provenance
+from qnnobs.trainer.review.scoring import Score
 
 Errors = dict[str, float | None]
 

@@ -16,7 +16,7 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.runtime.policy.variances import Variances, checked_variances
 from qnnobs.trainer.choice.decision import Decision
-from qnnobs.trainer.kalman.parameter_estimate import Parameter
+from qnnobs.trainer.fit.parameter_estimate import Parameter
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, Varying, in_papers_form
@@ -71,8 +71,7 @@ class Provenance:
                     "Train on logs like this one too"
                 )
 
-    def to_json(self, original: Model | None) -> dict[str, Any]:
-        """`original` is the model of the baselines, if training has changed it for the policy."""
+    def to_json(self) -> dict[str, Any]:
         kalman = self.baselines["kalman"]
         # Earlier releases want a gain for every baseline, and then take an EKF from "ekf".
         constant = {
@@ -91,8 +90,7 @@ class Provenance:
             "decision": self.decision and self.decision._asdict(),
             "follows": self.follows,
             "cold_starts": self.cold_starts,
-            "original_model": original
-            and {key: getattr(original, key).tolist() for key in ("A", "B", "y0")},
+            "original_model": None,  # an earlier release kept the baselines' matrices here
             "delivered": self.delivered,
             "learned": self.learned,
             "range": self.range.tolist(),
@@ -182,7 +180,7 @@ def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Candidate | Va
         found[name] = Candidate(dynamics, K, None if dynamics.equations else M)
     if ekf := stored.get("ekf"):
         given = ekf.get("variances") or _from_covariances(ekf, model)
-        found["kalman"] = Varying.of(model, _variances(given, model))
+        found["kalman"] = Varying(model, _variances(given, model))
     return found
 
 
@@ -204,7 +202,7 @@ def _variances(given: dict[str, Any], model: Model) -> Variances:
 
 def _decision(kind: str, reason: str, ratio: float | None, measured: bool) -> Decision:
     decision = Decision(str(kind), reason, ratio and float(ratio), bool(measured))
-    str(decision)  # which raises for a reason that is unknown
+    decision.told()  # which raises for a reason that is unknown
     return decision
 
 

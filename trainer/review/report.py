@@ -14,7 +14,8 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.templating import render
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
-from qnnobs.trainer.kalman.spreads import correlation_rows
+from qnnobs.trainer.kalman.smoother import was_lost
+from qnnobs.trainer.loss.scales import correlation_rows
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset, spacing
 from qnnobs.trainer.replay.dynamics import Dynamics
@@ -267,9 +268,8 @@ def _resets(stage: Candidate | Varying, data: Dataset) -> Mask:
     """The rows at which a varying gain took itself for lost, and was reset."""
     if not (isinstance(stage, Varying) and stage.variances.lost):
         return np.zeros(len(data.scored), bool)
-    (surprise,) = varying.run_one(stage, data.signals, "surprise")
-    lost = (surprise == stage.variances.lost / 2) | (surprise >= stage.variances.lost)
-    return np.asarray(np.diff(lost[:, 0], prepend=0) > 0)
+    lost = was_lost(stage, *varying.run_one(stage, data.signals, "surprise"))
+    return np.asarray(np.diff(lost, prepend=0) > 0)
 
 
 def _with_legend(figure: Figure) -> Figure:

@@ -8,10 +8,12 @@ from qnnobs.runtime.common.files import FilePath
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.observer import rejections
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.kalman.initial_state import started
+from qnnobs.trainer.kalman import screening, smoother
+from qnnobs.trainer.kalman.initial_state import fitted_starts, started
+from qnnobs.trainer.kalman.turns import periods_with_unseen_turns
 from qnnobs.trainer.logs.loading import load_all
 from qnnobs.trainer.logs.log import Log
-from qnnobs.trainer.replay import dataset, filters
+from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.replay.replay import Signals
@@ -26,7 +28,7 @@ def smooth(
         x[k|N] = x[k|k] + P[k|k] F[k]' P[k+1]^-1 (x[k+1|N] - x[k+1])
 
     That is the smoother of Rauch, Tung and Striebel, on the Kalman filter that training tuned.
-    Each run of the log is smoothed by itself, from where `Observer.start` would begin it.
+    Each run is smoothed by itself, from its likeliest start. Nothing is carried back past a jump.
     `time_unit` and `resample` are as for `train`.
 
     Raises:
@@ -50,7 +52,10 @@ def smoothed(policy: Policy, signals: Signals) -> tuple[Array, Array]:
             "by hand. Train it again"
         )
     with np.errstate(all="ignore"):
-        found = filters.smoothed(Varying.of(model, variances), signals)
+        member = Varying(model, variances)
+        signals = fitted_starts(member, signals, periods_with_unseen_turns(model), 0)
+        jumps = screening.screened(member, signals, 2 * screening.quanta(signals.y)).jumps
+        found = smoother.smoothed(member, signals, jumps)
     states = model.x0 + shortest(found.states - model.x0, model.state_periods)
     return states, np.sqrt(found.variances) * (bars.scale if bars else 1)
 

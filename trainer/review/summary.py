@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
-from qnnobs.trainer.loss.scoring import ratio
 from qnnobs.trainer.review import advice, deviations, provenance
 from qnnobs.trainer.review.evidence import Evidence
+from qnnobs.trainer.review.scoring import ratio
 
 _ERRORS = {"state_error": "state error", "forecast_error": "forecast", "output_error": "next"}
 

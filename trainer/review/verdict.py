@@ -2,6 +2,7 @@
 
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.choice.decision import AS_GOOD
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.review.metrics import Metrics
 from qnnobs.trainer.review.provenance import Provenance
@@ -15,12 +16,15 @@ def verdict_on(
     trained: Provenance,
     ours: Metrics,
     checked: list[str],
-    ratios: list[float | None],
+    ratio: float | None,
     spread: tuple[float, float] | None,
+    by_smoother: bool,
 ) -> str:
-    """On the ratio of the errors of the `checked` states, or without any, of the forecasts."""
-    model, ratio = policy.model, ratios[0] if checked else ratios[1]
-    peer = "the tuned EKF" if model.equations else "the tuned Kalman filter"
+    """The ratio is of the errors of the `checked` states.
+
+    Without any, it is of the distances from the smoother, or else of the forecasts.
+    """
+    peer = "the tuned EKF" if policy.model.equations else "the tuned Kalman filter"
     unchecked = "No state was checked, for want of a reference."
     if policy.variances and isinstance(trained.baselines["kalman"], Varying) and ratio == 1:
         return f"The policy is {peer} itself." + f" {unchecked}" * (not checked)
@@ -28,7 +32,7 @@ def verdict_on(
         diverged = None in ours.state_error.values() or not any(ours.output_error.values())
         cause = "the policy diverged" if diverged else f"{peer} gave no figure"
         return f"No comparison is possible: {cause} on these rows."
-    standing = "No better" if abs(ratio - 1) <= _LEVEL else "Better" if ratio < 1 else "Worse"
+    standing = "Better" if ratio < 1 - _LEVEL else "No better" if ratio <= AS_GOOD else "Worse"
     times = f"{_figure(ratio)} times its error" + f" in {', '.join(checked)}" * bool(checked)
     if spread and (
         spread[1] > _AGREEING * spread[0] or spread[0] + _LEVEL < 1 < spread[1] - _LEVEL
@@ -36,7 +40,8 @@ def verdict_on(
         times += f", and {_figure(spread[0])} to {_figure(spread[1])} on parts of the logs"
     verdict = f"{standing} than {peer}: {times}."
     if not checked:
-        verdict = f"{standing} than {peer} at forecasting the outputs: {times}. {unchecked}"
+        measure = "by the smoother's estimates" if by_smoother else "at forecasting the outputs"
+        verdict = f"{standing} than {peer} {measure}: {times}. {unchecked}"
     if trained.learned or trained.parameters:
         return verdict
     return f"Learning did not help, so the policy is the starting gain. {verdict}"

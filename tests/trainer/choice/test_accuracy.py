@@ -79,12 +79,12 @@ def imu(seed, offset=0.0, rows=6000, lasts=0.9):
     return qnnobs.Log(gyro, angle + offset + 0.07 * lasting / lasting.std(), {"angle": angle})
 
 
-@pytest.mark.parametrize("lasts", [0.9, 0.98])
-def test_a_sensors_lasting_error_is_kept_out_of_the_state(lasts):
+@pytest.mark.parametrize(("lasts", "bar"), [(0.9, 0.3), (0.98, 0.5)])
+def test_a_sensors_lasting_error_is_kept_out_of_the_state(lasts, bar):
     log, unseen = imu(0, lasts=lasts), imu(1, lasts=lasts)
     result = qnnobs.train(TILT, qnnobs.Log(log.u, log.y))
     truth = unseen.references["angle"]
-    assert rms((current_estimates(result.policy, unseen)[:, 0] - truth)[500:]) < 0.5 * rms(
+    assert rms((current_estimates(result.policy, unseen)[:, 0] - truth)[500:]) < bar * rms(
         unseen.y - truth
     )
 

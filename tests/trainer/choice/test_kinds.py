@@ -1,6 +1,7 @@
 """Training with both kinds of gain, on simulated rigs whose true filter is known."""
 
 import json
+import re
 from functools import cache
 
 import numpy as np
@@ -45,7 +46,7 @@ def test_a_robot_gets_a_varying_gain_and_says_why():
 
 def test_a_tracker_keeps_the_constant_gain_and_comes_near_the_true_filter():
     assert trained(TRACKER).policy.gain == "constant"
-    assert "nothing to vary" in trained(TRACKER).evaluation.gain["why"]
+    assert "as good as a varying one" in trained(TRACKER).evaluation.gain["why"]
     assert on_test_run(TRACKER)[1].max() < 1.15
 
 
@@ -54,6 +55,7 @@ def test_a_slow_sensor_gives_a_true_verdict_and_no_warning(tmp_path, recwarn):
     rows = np.c_[0.02 * np.arange(len(run.u)), run.u, run.y]
     np.savetxt(tmp_path / "log.csv", rows, "%.10g", ",", header="time,u1,y1", comments="")
     evaluation = qnnobs.evaluate(trained(SLOW, rows=4000).policy, tmp_path / "log.csv")
+    assert trained(SLOW, rows=4000).evaluation.gain["ratio"] > 0.9
     assert physics.every > 5 and evaluation.forecast_ratio < 1.06
     assert not [w for w in recwarn if "missing" in str(w.message)]
     assert on_test_run(SLOW, rows=4000)[1][0] < 1.25
@@ -112,12 +114,13 @@ def test_a_robot_at_rest_does_not_reveal_its_heading():
         assert train(rigs.robot_model(), Log(np.zeros((500, 2)), fixes)).policy.gain == "varying"
 
 
-def test_a_constant_gain_that_loses_the_heading_claims_no_recovery():
-    physics, run, _ = rigs.mobile_rig(20, 1000)
+@pytest.mark.parametrize("seed", [ROBOT, 20])
+def test_a_constant_gain_that_loses_the_heading_is_refused(seed):
+    physics, run, _ = rigs.mobile_rig(seed, 1000)
     moving, log = physics.model.replace(u0=[1, 0]), Log(run.u, run.y)
     assert train(moving, log).policy.gain == "varying"
-    evaluation = train(moving, log, gain="constant").evaluation
-    assert evaluation.recovery is None and "do not follow" in str(evaluation.warnings)
+    with pytest.raises(qnnobs.RunError, match="Leave out --gain constant"):
+        train(moving, log, gain="constant")
 
 
 def test_a_varying_gain_may_be_asked_for_and_keeps_the_constant_one(tmp_path):
@@ -135,10 +138,32 @@ def test_a_varying_gain_may_be_asked_for_and_keeps_the_constant_one(tmp_path):
         assert "int16_t" in qnnobs.c_header(again, type="fixed")
 
 
+@pytest.mark.parametrize("referenced", [False, True])
+@pytest.mark.parametrize("seed", [TRACKER, SLOW])
+def test_one_figure_chooses_the_gain_and_gives_the_verdict(seed, referenced):
+    evaluation = trained(seed, referenced).evaluation
+    kind, ratio = evaluation.gain["kind"], evaluation.gain["ratio"]
+    assert (kind == "constant") == (ratio <= 1.05) and "Worse" not in evaluation.verdict
+    assert (
+        f"{ratio:.2f} times its error" if kind == "constant" else "itself"
+    ) in evaluation.verdict
+
+
+def test_the_stage_that_made_a_gain_gets_the_credit():
+    assert (
+        "starting gain, which learning did not improve" in trained(TRACKER).evaluation.gain["why"]
+    )
+    for method, maker in (("plain", "policy iteration made"), ("refined", "Refinement made")):
+        assert (
+            maker
+            in train(pendulum(), swing(), method=method, gain="constant").evaluation.gain["why"]
+        )
+
+
 def test_the_varying_gain_is_the_same_if_no_constant_one_passes(monkeypatch):
     physics, run, _ = rigs.mobile_rig(TRACKER, 1000)
     both = train(physics.model, Log(run.u, run.y), gain="varying").policy
-    monkeypatch.setattr("qnnobs.trainer.choice.safety.follows", lambda *_: False)
+    monkeypatch.setattr("qnnobs.trainer.choice.contest._follows", lambda *_: False)
     alone = train(physics.model, Log(run.u, run.y), gain="varying").policy
     assert both.K is not None and alone.K is None
     np.testing.assert_equal(alone.variances, both.variances)
@@ -163,7 +188,7 @@ def test_an_unstable_plants_parameters_lie_within_their_deviations():
     result = train(rig.model, Log(rig.train.u, rig.train.y))
     k = result.evaluation.parameters["k"]
     assert max(nonlinear_rigs.parameter_misses(rig, result)) < 3
-    assert k.uncertainty < 0.05 * k.value
+    assert k.uncertainty < 0.02 * k.value
 
 
 def test_a_hidden_state_that_rests_on_vague_parameters_is_named():
@@ -184,13 +209,14 @@ def test_a_tank_that_runs_empty_does_not_stall_the_fit():
 def test_a_constant_gain_that_settles_slowly_is_said_to():
     physics, run, _ = rigs.mobile_rig(203)
     with pytest.warns(QnnobsWarning, match="to forget a wrong start.*--gain varying"):
-        assert train(physics.model, Log(run.u, run.y)).policy.gain == "constant"
+        train(physics.model, Log(run.u, run.y), gain="constant")
+    assert train(physics.model, Log(run.u, run.y)).policy.gain == "varying"
 
 
 @pytest.mark.parametrize("seed", [ROBOT, TRACKER])
 def test_with_a_reference_two_deviations_hold_most_errors(seed):
     assert all(trained(seed, True).policy.error_bars.calibrated)
-    assert 0.88 < np.median([*on_test_run(seed, True)[0].coverage.values()]) < 0.99
+    assert all(0.85 < share < 0.995 for share in on_test_run(seed, True)[0].coverage.values())
 
 
 @pytest.mark.parametrize("seed", [ROBOT, TRACKER])
@@ -264,7 +290,7 @@ TERMS = [
 SENSORS = ["{a}", "{a} + {b}", "sin({a})", "{a}^2 + {b}", "sqrt({a}^2 + {b}^2 + 1)", "k*{a} + u"]
 
 
-@settings(max_examples=10)
+@settings(max_examples=15)
 @given(st.integers(0, 2**32))
 def test_any_model_and_log_ends_in_a_finite_policy_or_a_clear_error(seed):
     rng = np.random.default_rng(seed)
@@ -296,12 +322,12 @@ def test_any_model_and_log_ends_in_a_finite_policy_or_a_clear_error(seed):
     ]
     y[pattern[rng.integers(3)] > 0] = np.nan
     truth = {"a": np.array(x)[:, 0]} if rng.random() < 0.3 else {}
+    gain = rng.choice(["auto", "auto", "varying", "constant"])
     try:
-        result = train(
-            model, Log(u, y, truth), gain=rng.choice(["auto", "auto", "varying", "constant"])
-        )
+        result = train(model, Log(u, y, truth), gain=gain)
     except qnnobs.QnnobsError as error:
         assert "broke down" not in str(error) and ". " in str(error)
+        assert gain == "constant" or re.search("too few rows|is constant|unstable in", str(error))
     else:
         json.dumps([result.evaluation.as_dict(), result.policy.training], allow_nan=False)
         assert np.isfinite(qnnobs.smooth(result.policy, Log(u, y))).all()

@@ -231,7 +231,7 @@ def test_scales_come_from_training_with_room_for_three_times_as_much(tmp_path):
 def test_a_shaft_may_be_anywhere_on_another_day(tmp_path):
     time, rng = np.arange(3000) * 1e-3, np.random.default_rng(0)
     angle, rate = np.sin(5 * time), 5 * np.cos(5 * time)
-    policy = train(shaft(), Log(None, angle + rng.normal(0, 2e-3, 3000))).policy
+    policy = train(shaft(), Log(None, angle + rng.normal(0, 2e-3, 3000)), window=1).policy
     choice, ys = choose(policy), angle + rng.normal(0, 2e-3, 3000)
     assert "nothing pulls 'angle' back" in choice.why_wide
     exact = Observer(policy).run(None, ys, current=True)

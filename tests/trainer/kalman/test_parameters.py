@@ -43,7 +43,7 @@ def test_parameters_are_found_from_wrong_guesses(guess):
     assert found["k"].value == pytest.approx(10, rel=0.001)
     assert angle_error(result.policy) < 0.005
     assert "tuned EKF" in result.evaluation.verdict
-    assert "recovered from wrong starts" in result.evaluation.recovery
+    assert "recovered from 48 of 48 wrong starts" in result.evaluation.recovery
 
 
 def test_a_parameter_that_the_logs_cannot_show_is_held_and_named():
@@ -168,5 +168,5 @@ def test_each_template_trains(cli, tmp_path, name, share):
     error = shortest(error, np.array(2 * np.pi)) if state == "angle" else error
     assert rms(error[len(error) // 5 :]) < share * truth.std()
     scored = cli("evaluate", policy, unseen, "--reference", f"{state}=true_{state}", "--json")
-    figure = json.loads(scored.out)["stages"]["refined"]["state_error"][state]
+    figure = [*json.loads(scored.out)["stages"].values()][-1]["state_error"][state]
     assert figure == pytest.approx(rms(error[min(100, len(error) // 10) :]), rel=1e-4)

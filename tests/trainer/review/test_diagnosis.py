@@ -33,7 +33,7 @@ def data_of(model, gps, **references):
 def filtered(model, late, **references):
     """A filter with the true noise, and logs in which the fix is so many rows late."""
     variances = Variances(*map(np.array, ([0.0, 0.0], [0.02**2], [0.005**2], [1.0, 1.0])))
-    return Varying.of(model, variances), data_of(model, GPS[(ROWS - late).clip(0)], **references)
+    return Varying(model, variances), data_of(model, GPS[(ROWS - late).clip(0)], **references)
 
 
 @pytest.mark.parametrize(

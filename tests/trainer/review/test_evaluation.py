@@ -13,7 +13,7 @@ TRAINING = swing(1000, references=["angle"])
 
 @pytest.fixture(scope="module")
 def trained():
-    return qnnobs.train(pendulum(), TRAINING)
+    return qnnobs.train(pendulum(), TRAINING, gain="constant")
 
 
 def test_the_figures_are_those_of_the_runtime(trained):

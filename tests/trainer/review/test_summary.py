@@ -9,6 +9,7 @@ import pytest
 from benchmarks.policies import robot_drive
 from tests.support import PLANT
 
+STAGES = ["starting gain", "closed form", "tuned Kalman", "QNN policy", "refined policy"]
 SENSORS = [f"thermocouple_{i}" for i in range(8)]
 EIGHT = f"""dt = 1
 states = ["temperature", "drift"]
@@ -54,8 +55,9 @@ def test_stages_that_repeat_are_folded_and_an_unchecked_error_is_not_claimed(cli
     out = cli("train", "log.csv", "--model", "p.toml", "--out", "p.json").out
     assert out.startswith("The state error was not measured\n")
     assert "--reference STATE=COLUMN" in out and "Read the warnings" not in out
-    assert re.findall(r"(?m)^(\w+ \w+) +([\d.]+) .* s$", out)[1:] == [("refined policy", "1.00")]
-    assert "policy is also the starting gain and the tuned Kalman" in " ".join(out.split())
+    rows = re.findall(r"(?m)^(\w+ \w+) +[\d.]+ .* s$", out)
+    folded = re.findall(r"is also the (\w+ \w+)", " ".join(out.split()))
+    assert folded and sorted(rows + folded) == sorted(STAGES)
 
 
 def test_a_robot_has_one_stage_and_exports_with_no_warning(cli, folder):

@@ -49,8 +49,8 @@ def check_delays(given: Model, member: Varying, data: Dataset) -> None:
 
     That is where holding them leaves over half the error of ignoring the delay, and it shows.
     """
-    signals, fitted = data.signals, dict(zip(given.parameters, member.theta.tolist(), strict=True))
-    for name, delay in delays.seconds(given.delays, fitted).items():
+    signals = data.signals
+    for name, delay in delays.seconds(given.delays, member.model.parameters).items():
         i, rows = given.outputs.index(name), max(round(delay / given.dt), 0)
         starts = np.flatnonzero(data.scored & (signals.left >= rows))
         if not len(starts):

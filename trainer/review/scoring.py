@@ -6,9 +6,9 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.trainer.loss.terms import Forecasts, horizons_up_to
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
+from qnnobs.trainer.replay.forecast import forecaster, horizons_up_to
 
 _MOST_FORECASTS = 20_000
 
@@ -19,8 +19,9 @@ class Scoring:
     def __init__(self, data: Dataset, rows: Mask, horizon: int) -> None:
         self.data, starts = data, np.flatnonzero(rows)
         self.starts = starts[:: -(-len(starts) // _MOST_FORECASTS) | 1]
-        no_floors = np.zeros(data.signals.y.shape[1])
-        self.forecasts = Forecasts(data, self.starts, horizons_up_to(horizon), no_floors)
+        s, self.horizons = data.signals, horizons_up_to(horizon)
+        self.targets = s.y[np.minimum(self.starts[:, None] + self.horizons, len(s.y) - 1)]
+        self.targets[s.left[self.starts, None] < self.horizons] = np.nan
 
 
 class Score:
@@ -48,19 +49,23 @@ class Score:
 
     def forecasts(self, rows: Mask) -> Array:
         """(p,), as a geometric mean over the horizons that land on a reading."""
-        part, p = rows[self._scoring.starts], self._data.signals.y.shape[1]
-        known = self._scoring.forecasts.known[part]
-        ahead, reached = (
-            rms(self._ahead[part], known).reshape(-1, p),
-            known.any(axis=0).reshape(-1, p),
-        )
+        part = rows[self._scoring.starts]
+        known = np.isfinite(self._scoring.targets[part])
+        ahead, reached = rms(self._ahead[part], known), known.any(axis=0)
         return np.asarray(
             np.exp(np.sum(np.log(ahead), axis=0, where=reached) / reached.sum(axis=0))
         )
 
     @cached_property
     def _ahead(self) -> Array:
-        return self._scoring.forecasts.errors(self._dynamics, self.trace)
+        s, starts = self._data.signals, self._scoring.starts
+        ahead = forecaster(self._dynamics, s.u, starts, self._scoring.horizons)
+        errors = self._scoring.targets - ahead(self.trace.current[starts])
+        if self._dynamics.equations:  # a forecast that leaves their domain is bad, but not fatal
+            errors = np.where(
+                np.abs(errors) < (astray := 100 * np.nanstd(s.y, axis=0)), errors, astray
+            )
+        return shortest(errors, s.periods)
 
 
 def rms(errors: Array, known: Mask) -> Array:

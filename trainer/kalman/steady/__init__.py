@@ -1,1 +1,0 @@
-"""Tuning a Kalman filter whose gain settles, on that steady gain."""
