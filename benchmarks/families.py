@@ -79,6 +79,7 @@ FAMILIES = {
     "tracker": partial(of_physics, mobile_rigs.tracker),
     "slow fix": partial(of_physics, mobile_rigs.slow_sensor),
     "drifting tilt": partial(of_physics, mobile_rigs.lasting_error),
+    "barometer": partial(of_physics, mobile_rigs.barometer),
     "shaken imu": partial(of_physics, hard_rigs.shaken_imu),
     "beacons": partial(of_physics, hard_rigs.beacons, lengths=(2000,)),
     "slipping robot": partial(of_physics, hard_rigs.slipping_robot),

@@ -108,6 +108,22 @@ def lasting_error(rng):
     )
 
 
+def barometer(rng):
+    """An accelerometer with a bias, and a height whose error lasts for seconds."""
+    A, B = [[0, 1, 0], [0, 0, -1], [0, 0, 0]], [0, 1, 0]
+    model = qnnobs.Model(A, B, [1, 0, 0], dt=0.02, continuous=True)
+    lasts, size = 1 - 10 ** rng.uniform(-2, -1), 10 ** rng.uniform(-1.3, -0.5)
+    states = np.array([0, 0, 1e-3, size * np.sqrt(1 - lasts**2)])
+    deviations = (states, 10 ** rng.uniform(-1.5, -0.7, 1), np.array([size / 5]))
+    return _linear(
+        model,
+        lambda rng, rows: wander(rng, rows, 0.98)[:, None],
+        deviations,
+        [5, 1, 0.1, size],
+        lasts=lasts,
+    )
+
+
 def simulate(physics, rng, rows):
     states, inputs, outputs = physics.deviations
     u, x = physics.drive(rng, rows), np.empty((rows, len(states)))

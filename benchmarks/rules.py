@@ -25,9 +25,8 @@ def _alike(space, point):
 
 RULES = {
     "fitted starts": Rule("kalman.initial_state._LOST_START", np.inf, "blind start"),
-    "no noise on kinematic states": Rule("fit.adjustable.kinematic", _none, "wrong matrices"),
+    "no noise on kinematic states": Rule("fit.adjustable.kinematic", _none, "barometer"),
     "unless they wander": Rule("kalman.likeliest._WORTH_NOISE", np.inf, "exact matrices"),
-    "noise keeps its shape": Rule("kalman.priors._SHAPE", 0, "wrong matrices"),
     "hidden states are spared": Rule("kalman.priors._hidden_slopes", _alike, "coil"),
     "a slower filter": Rule("kalman.lasting_errors._CLEARLY", np.inf, "shaken imu"),
     "like sensors are tied": Rule("kalman.lasting_errors._ALIKE", 0.5, "shaken imu"),

@@ -41,19 +41,26 @@ def restated_robot(model, states, outputs, x, y):
 )
 def test_order_units_and_the_last_bit_change_nothing(family, seed, references, restated):
     trial, rng = FAMILIES[family](seed), np.random.default_rng(seed)
-    (log,), (n, p), found = logs_of(trial, references), (trial.model.n, trial.model.p), []
-    for changed in (False, True):
-        states, outputs = (np.roll(np.arange(size), changed) for size in (n, p))
+    (log,), n, p = logs_of(trial, references), trial.model.n, trial.model.p
+
+    def estimates(changed=False, swapped=False):
+        states, outputs = np.roll(np.arange(n), changed), np.roll(np.arange(p), swapped)
         x, y = (rng.choice([57.3, 1000, 0.001], size) ** changed for size in (n, p))
         model = restated(trial.model, states, outputs, x, y)
         readings = (np.nextafter(log.y, np.inf) if changed else log.y)[:1200] * y
         truth = {k: x[trial.model.states.index(k)] * v[:1200] for k, v in log.references.items()}
         policy = train(model, Log(log.u[:1200], readings[:, outputs], truth)).policy
-        estimates = current_estimates(policy, Log(trial.test.u, (trial.test.y * y)[:, outputs]))
-        found.append(estimates[trial.settle :, np.argsort(states)] / x)
-    error, apart = (found[0] - other for other in (trial.test.x[trial.settle :, :n], found[1]))
-    error, apart = (rms((v + np.pi) % (2 * np.pi) - np.pi) for v in (error, apart))
-    assert (apart < 0.03 * error).all()
+        found = current_estimates(policy, Log(trial.test.u, (trial.test.y * y)[:, outputs]))
+        return found[trial.settle :, np.argsort(states)] / x
+
+    def distance(other):
+        return rms((first - other + np.pi) % (2 * np.pi) - np.pi)
+
+    first = estimates()
+    error = distance(trial.test.x[trial.settle :, :n])
+    np.testing.assert_array_less(distance(estimates(changed=True)), 0.002 * error)
+    # The filter takes the outputs in turn, so their order decides which innovation seems large.
+    np.testing.assert_array_less(distance(estimates(swapped=True)), 0.05 * error)
 
 
 def test_the_order_of_the_logs_changes_no_byte(tmp_path):

@@ -1,5 +1,6 @@
 """What training may adjust in a model, and by how much each value may well be off."""
 
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
@@ -128,7 +129,8 @@ def continuous_form(model: Model) -> Array | None:
     if np.any((poles.real < 1e-6) & (np.abs(poles.imag) < 1e-6)):
         return None
     held = np.vstack([discrete, np.eye(model.m, n + model.m, n)])
-    rates = logm(held).real[:n] / model.dt
+    with warnings.catch_warnings(action="ignore"):  # of errors near 1e-13, in mixed units
+        rates = logm(held).real[:n] / model.dt
     # The logarithm leaves rounding where the zeros and ones were.
     rates[np.abs(rates) * model.dt < 1e-9 * (np.abs(held) @ np.abs(held))[:n] + 1e-300] = 0
     rates[discrete == 0] = 0

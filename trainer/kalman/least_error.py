@@ -86,9 +86,8 @@ def _on_forecasts(space: Space, point: Point, rungs: list[Point], horizons: Rows
     surface = space.surface(Objective(forecasts=(1, error), consistency=_consistency(space)))
     same = [rung for rung in rungs if np.array_equal(rung["parameters"], point["parameters"])]
     found, charges = [point], [-_WORTH_A_CHANGE]
-    shape = priors.stiffness(space, point)
     for start in (point, surface.best(same or [point]) | {"outlier": point["outlier"]}):
-        blocks = priors.on_noise(space, start, TRUST, shape)
+        blocks = priors.on_noise(space, start, TRUST)
         found.append(minimum(surface, start, blocks))
         charges.append(charge(found[-1], blocks))
     return found[

@@ -47,14 +47,8 @@ def likeliest(space: Space, point: Point) -> tuple[Space, Point]:
         blocks = space.noise | {"parameters": priors.on_parameters(space, point)}
         space = space.restarted(point := minimum(space.likelihood, point, blocks))
     if space.model.parameters:
-        point = along_valley(space.likelihood, point, {"parameters": blocks["parameters"]})
-    space, point = _with_kinematic_noise(space, point, blocks["parameters"])
-    # Free variances would bend a wrong model's states, so its noise keeps the shape of a rung.
-    if stiffness := priors.stiffness(space, point):
-        rung = _best_rung(space, point)
-        blocks = priors.on_noise(space, rung, shape=stiffness)
-        space = space.restarted(point := minimum(space.likelihood, rung, blocks))
-    return space, point
+        point = along_valley(space.likelihood, point, blocks)
+    return _with_kinematic_noise(space, point, blocks["parameters"])
 
 
 def _best_rung(space: Space, point: Point) -> Point:

@@ -17,7 +17,6 @@ from qnnobs.trainer.replay import varying
 TRUST = 1e-3  # the least loss that a move of one prior deviation must gain
 _BY_MISFIT = 0.03  # and the share of the misfit
 _ANY_MOVE = 0.03  # of that charge, for a move that leaves the hidden states where they were
-_SHAPE, _SLIGHT = 0.2, 0.01  # the charge for leaving a shape, and the least misfit that has one
 _DEAF = 10.0  # added to the sensors' log variances, so that the model alone moves the states
 _TIED = 100.0  # the charge that holds variances together
 
@@ -26,25 +25,20 @@ def on_parameters(space: Space, point: Point) -> Block:
     """Of parameters that explain the outputs alike, it favours those that spare hidden states."""
     if not len(point["parameters"]):
         return Block()
-    J, misfit = _hidden_slopes(space, point), whiteness.misfit(space, point, lagged=True)
+    J, misfit = _hidden_slopes(space, point), whiteness.misfit(space, point)
     return Block(0, (TRUST + _BY_MISFIT * misfit) * (J @ J.T + _ANY_MOVE * np.eye(len(J))))
 
 
-def stiffness(space: Space, point: Point) -> float:
-    """The `shape` for `on_noise`, where a model has no parameters to take up its errors."""
-    misfit = 0 if space.model.parameters else whiteness.misfit(space, point)
-    return _SHAPE * misfit * (misfit > _SLIGHT)
-
-
-def on_noise(space: Space, point: Point, each: float = 0.0, shape: float = 0.0) -> dict[str, Block]:
-    """About a point: a charge on `each` log variance, and one on the process noise's `shape`."""
-    blocks = {}
-    for name, block in space.noise.items():
-        used, same = point[name] > block.lower + 0.1, np.eye(len(point[name]))
-        apart = shape * (same - np.outer(used, used) / max(used.sum(), 1))
-        apart = _TIED * (same - space.sharing) if name == "outputs" else apart
-        blocks[name] = block._replace(centre=point[name], precision=each * same + apart)
-    return blocks
+def on_noise(space: Space, point: Point, precision: float) -> dict[str, Block]:
+    """About the log variances of a point. Outputs that are tied move together."""
+    same = np.eye(space.model.p)
+    outputs = precision * same + _TIED * (same - space.sharing)
+    return {
+        name: block._replace(
+            centre=point[name], precision=outputs if name == "outputs" else precision
+        )
+        for name, block in space.noise.items()
+    }
 
 
 def _hidden_slopes(space: Space, point: Point) -> Array:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.formulas.program import LARGEST
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.observer.observer import rejections
 from qnnobs.runtime.policy.gate import Gate
@@ -56,7 +57,9 @@ def gate_for(observer: Estimator, data: Dataset, false: Mask) -> Gate:
     errors = [size[seen] for size, seen in zip(e.T, readings.T, strict=True)]
     wide = [max(6 * np.sqrt(np.mean(size**2)), 1.5 * np.quantile(size, 0.999)) for size in errors]
     thrice = (false[2:] & false[1:-1] & false[:-2]).any()
-    return Gate(np.maximum(wide, 2 * quanta(data.signals.y)), _PATIENCE if thrice else 3)
+    return Gate(
+        np.fmin(np.maximum(wide, 2 * quanta(data.signals.y)), LARGEST), _PATIENCE if thrice else 3
+    )
 
 
 def rejected_by(gate: Gate, observer: Estimator, model: Model, signals: Signals) -> Mask:

@@ -13,16 +13,16 @@ from qnnobs.trainer.replay.gains import Varying
 _LAGS = (1, 2, 3, 5, 8)
 
 
-def misfit(space: Space, point: Point, lagged: bool = False) -> float:
-    """The share of the innovations that the state and the input explain, beyond chance.
+def misfit(space: Space, point: Point) -> float:
+    """The share of the innovations that the state, the input and earlier ones explain.
 
-    With `lagged`, earlier innovations may explain them too. It is a mean over the outputs.
+    It is beyond what chance would, and a mean over the outputs.
     """
     data, shares = space.data, []
     x, e, S = varying.run_one(space.member(point), data.signals, "prior", "e", "S")
     for column, rows in zip((e / np.sqrt(S)).T, data.readings(data.fitted).T, strict=True):
         own = np.nan_to_num(column[rows]).clip(-3, 3)
-        earlier = [np.roll(own, lag) for lag in _LAGS * lagged]
+        earlier = [np.roll(own, lag) for lag in _LAGS]
         causes = np.column_stack([x[rows], data.signals.u[rows], *earlier])
         causes = np.nan_to_num(causes - causes.mean(axis=0))
         causes /= np.linalg.norm(causes, axis=0) + 1e-300

@@ -108,7 +108,9 @@ class WrongStarts:
         found = [[self.recovery(each, fooled) for fooled in (False, True)] for each in tried]
         failures = np.array([sum(r.failures for r in pair) for pair in found])
         left = np.array([[r.left.mean(axis=0) for r in pair] for pair in found])
-        losses = np.log(self._usual + left).mean(axis=(1, 2))
+        cold, fooled = np.log(self._usual + left).mean(axis=2).T.reshape(2, -1, len(thresholds))
+        # How soon it notices that it was fooled speaks for a threshold, and not for annealing.
+        losses = np.nan_to_num(cold + fooled - fooled.min(axis=1, keepdims=True), nan=1e9).ravel()
         losses[failures > failures.min() + _AS_SAFE] = np.nan
         return tried[int(np.argmax(losses <= np.nanmin(losses) + _WORTH_LOWERING))]
 

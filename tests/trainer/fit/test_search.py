@@ -73,7 +73,7 @@ def test_a_variance_that_starts_too_small_to_matter_is_found():
 )
 def test_the_slope_is_the_losss(kind):
     space, point = tuned()
-    data, point, replay = space.data, point | {"outputs": point["outputs"] + 2}, space.replays
+    data, point, replay = space.data, point | {"outputs": np.log([0.01])}, space.replays
     rows, blocks, now = data.fitted, {"outputs": Block(), "states": Block()}, replay([point]).now[0]
     term = {
         "likelihood": terms.Likelihood(data, rows),

@@ -52,12 +52,12 @@ def test_eight_outputs_fit_80_columns_with_the_error_first(cli, folder):
 def test_stages_that_repeat_are_folded_and_an_unchecked_error_is_not_claimed(cli, folder):
     (folder / "p.toml").write_text(PLANT)
     cli("simulate", "pendulum", "--out", "log.csv", "--samples", 300)
-    out = cli("train", "log.csv", "--model", "p.toml", "--out", "p.json").out
+    out = cli("train", "log.csv", "--model", "p.toml", "--out", "p.json", "--gain", "varying").out
     assert out.startswith("The state error was not measured\n")
     assert "--reference STATE=COLUMN" in out and "Read the warnings" not in out
     rows = re.findall(r"(?m)^(\w+ \w+) +[\d.]+ .* s$", out)
     folded = re.findall(r"is also the (\w+ \w+)", " ".join(out.split()))
-    assert folded and sorted(rows + folded) == sorted(STAGES)
+    assert folded and sorted(rows + folded) == sorted([*STAGES, "varying gain"])
 
 
 def test_a_robot_has_one_stage_and_exports_with_no_warning(cli, folder):
