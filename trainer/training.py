@@ -75,7 +75,7 @@ def train(
         probing: the standard deviation of the noise added to w; one number, or (n,).
         seed: of that noise. The same inputs and seed give the same policy.
         max_rows: past this many rows, excerpts spread through the logs are used.
-        horizon: the furthest forecast in the loss, in samples. By default it is 96, and further
+        horizon: the furthest forecast in the loss, in samples. By default it is 128, and further
             ones are tried for a sensor whose errors last longer.
         gate: whether the policy rejects implausible readings; by default, if the logs have any.
         gain: "constant", "varying", or "auto" for a constant gain unless it loses its way or is
