@@ -16,6 +16,7 @@ SETTLED = 3e-4  # in loss: a step that gains less ends a descent
 _DAMPINGS = 10.0 ** np.array([-10, -6, -4, -3, -2, -1, 0, 1])
 _SHRINK, _GROW = 0.03, 1e6  # the most that one step multiplies a variance by
 _NEGLIGIBLE = 1e-6  # in loss: a variance that matters less is not lowered further
+_ROUNDING = 1e-11  # in loss: a variance that matters less has a slope of either sign, and is held
 
 
 class Block(NamedTuple):
@@ -153,8 +154,10 @@ def _moves(unknowns: Unknowns, z: Array, quadratic: Quadratic) -> Array:
     curvature = quadratic.curvature + unknowns.precision
     slope = quadratic.slope - unknowns.precision @ (z - unknowns.centre)
     room[:, logarithms] = np.exp(room[:, logarithms]).clip(_SHRINK, _GROW) - 1
-    room[0, logarithms & (np.abs(slope) + np.diag(curvature) < _NEGLIGIBLE)] = 0
-    scale = np.diag(curvature) + np.where(logarithms, 1e-12, 1)
+    matters = np.where(logarithms, np.abs(slope) + np.diag(curvature), np.inf)
+    flat = matters < _ROUNDING
+    room[0, matters < _NEGLIGIBLE] = room[:, flat] = 0
+    scale = np.diag(curvature) + np.where(logarithms & ~flat, 1e-12, 1)
     moves = np.array([_within(curvature + np.diag(d * scale), slope, *room) for d in _DAMPINGS])
     moves = np.vstack([moves, np.outer([0.1, 0.3, 2, 4], moves[2]).clip(*room)])
     moves[:, logarithms] = np.log1p(moves[:, logarithms])
