@@ -11,7 +11,7 @@ _MAKERS = {
 _REASONS = {
     "asked": "as you asked",
     "as good": "it is as good as a varying one here, and cheaper",
-    "worse": "a constant one is clearly worse here",
+    "worse": "a constant one is worse here",
     "lost": "no constant one follows these logs and finds its way from wrong starts",
     "unseen": "a constant one needs outputs that reveal every state at the operating point",
     # Only in the policies of earlier releases.
