@@ -16,7 +16,7 @@ SETTLED = 3e-4  # in loss: a step that gains less ends a descent
 _DAMPINGS = 10.0 ** np.array([-10, -6, -4, -3, -2, -1, 0, 1])
 _SHRINK, _GROW = 0.03, 1e6  # the most that one step multiplies a variance by
 _NEGLIGIBLE = 1e-6  # in loss: a variance that matters less is not lowered further
-_ROUNDING = 1e-11  # in loss: a variance that matters less has a slope of either sign, and is held
+_ROUNDING = 1e-12  # in loss: a variance that matters less has a slope of either sign, and is held
 
 
 class Block(NamedTuple):
