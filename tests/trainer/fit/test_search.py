@@ -58,7 +58,9 @@ def tuned():
     return roughly_tuned(model, dataset.build(model, load_all(log, model)))
 
 
-def test_a_variance_that_starts_too_small_to_matter_is_found():
+def test_a_variance_that_starts_too_small_to_matter_is_found(monkeypatch):
+    # So silent a filter is reset again and again, and each reset is a step in the loss.
+    monkeypatch.setattr("qnnobs.trainer.kalman.space._LOST", 1e30)
     space, point = tuned()
     best = minimum(space.likelihood, point, space.noise)
     silent = space.bounded(best | {name: best[name] - 12 for name in ("states", "inputs")})
