@@ -42,10 +42,11 @@ def wrong_guesses(seed):
     return Trial(rig.model, [rig.train], rig.test, nonlinear_rigs.all_knowing_ekf(rig))
 
 
-def of_physics(make, seed, lengths=(3000,), lab_runs=None):
+def of_physics(make, seed, lengths=(3000,), lab_runs=None, settle=500):
     physics = make(rng := np.random.default_rng(seed))
     runs, test = [simulate(physics, rng, rows) for rows in lengths], simulate(physics, rng, 2000)
-    return Trial(physics.model, runs, test, mobile_rigs.true_filter(physics, test), 500, lab_runs)
+    peer = mobile_rigs.true_filter(physics, test)
+    return Trial(physics.model, runs, test, peer, settle, lab_runs)
 
 
 def blind_start(seed):
@@ -86,6 +87,8 @@ FAMILIES = {
     "cell": partial(of_physics, hard_rigs.cell, lengths=(2000, 2000)),
     "flat cell": partial(of_physics, partial(hard_rigs.cell, flat=True), lengths=(2000, 2000)),
     "coil": partial(of_physics, hard_rigs.coil),
+    "shaken base": partial(of_physics, hard_rigs.shaken_base),
+    "ranged robot": partial(of_physics, hard_rigs.ranged_robot, lengths=(2000,), settle=SETTLE),
     "blind start": blind_start,
     "unequal logs": partial(of_physics, hard_rigs.offset_fix, lengths=(600, 6000), lab_runs=1),
 }

@@ -5,6 +5,7 @@ The true filter has a state for each lasting error, so no model without those ca
 """
 
 import numpy as np
+from scipy.linalg import expm
 
 import qnnobs
 from benchmarks.mobile_rigs import Physics, robot_model, wander
@@ -165,6 +166,63 @@ def coil(rng):
         lambda rng, rows: 6 * _held(rng, rows, 50),
         (states, np.zeros(1), 10 ** rng.uniform(-0.7, 0, 1)),
         np.array([10, 0.5]),
+    )
+
+
+def shaken_base(rng):
+    """Two masses on springs, whose base is shaken unseen. Only the gap between them is read."""
+    dt, ratio, pace, damping = 0.01, rng.uniform(1.5, 5), rng.uniform(8, 40), rng.uniform(0.1, 0.7)
+    truth = _guessed(rng, 1.6, k1=600, k2=1200, c1=8, c2=5)
+    model = qnnobs.Model(
+        dt=dt,
+        inputs=["force"],
+        derivatives={
+            "gap": "upper - lower",
+            "upper": f"(force - k1*gap - c1*(upper - lower))/{ratio}",
+            "spring": "lower",
+            "lower": "k1*gap + c1*(upper - lower) - k2*spring - c2*lower - force",
+        },
+        measurements={"y": "gap"},
+        parameters=_guessed(rng, 1.3, **truth),
+    )
+    rates = np.zeros((7, 7))  # the base's place and speed follow the model's states
+    rates[:4, [0, 1, 2, 3, 6]] = model.replace(parameters=truth).linearised().continuous_form
+    rates[2:6, 4:6] = [[0, -1], [0, truth["c2"]], [0, 1], [-(pace**2), -2 * damping * pace]]
+    A, B = np.hsplit(expm(rates * dt)[:6], [6])
+    states = np.r_[np.zeros(5), pace * np.sqrt(4 * damping * pace * dt)]
+    return Physics(
+        model,
+        lambda x, u: A @ x + B @ u,
+        lambda x, u: x[:1],
+        lambda rng, rows: 300 * _held(rng, rows, 10),
+        (states, np.zeros(1), 10 ** rng.uniform(-2.3, -1.5, 1)),
+        np.array([1, pace, 1, pace, 1, pace]),
+    )
+
+
+def ranged_robot(rng):
+    """Odometry, and now and then the ranges to three radios. It starts anywhere among them."""
+    places = 30 * np.exp(2j * np.pi * (np.arange(3) + rng.uniform(0, 0.7, 3)) / 3)
+    ranges = {
+        f"r{i}": f"sqrt((x - {at.real:.17g})^2 + (y - {at.imag:.17g})^2)"
+        for i, at in enumerate(places)
+    }
+
+    def step(x, u):
+        middle = x[2] + 0.1 * u[1]
+        return x + 0.2 * np.array([u[0] * np.cos(middle), u[0] * np.sin(middle), u[1]])
+
+    def drive(rng, rows):
+        return np.c_[1 + 0.3 * wander(rng, rows, 0.98), 0.08 + 0.1 * wander(rng, rows, 0.97)]
+
+    return Physics(
+        robot_model(0.2, measurements=ranges, u0=[1, 0]),
+        step,
+        lambda x, u: np.abs(x[0] + 1j * x[1] - places),
+        drive,
+        (np.zeros(3), np.array([0.05, 0.01]), np.full(3, 10 ** rng.uniform(-1, 0))),
+        np.array([12, 12, 2]),
+        int(rng.choice([3, 5, 10])),
     )
 
 

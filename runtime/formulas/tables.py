@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qnnobs.runtime.common.errors import InputError, located
-from qnnobs.runtime.common.limits import MAX_NAME_LENGTH
+from qnnobs.runtime.common.limits import MAX_CONSTANTS, MAX_NAME_LENGTH
 from qnnobs.runtime.common.text import printable, suggestion
 from qnnobs.runtime.formulas.expressions import PI, is_name, names, parse, plain
 from qnnobs.runtime.formulas.program import Builder, Variable
@@ -92,14 +92,12 @@ def named(title: str, given: Any, most: int) -> dict[str, Any]:
     return found
 
 
-def values(
-    title: str, given: Any, most: int, constants: Mapping[str, float] | None
-) -> dict[str, float]:
-    """A table of numbers. Each may be a formula of `constants`, or else of those above it."""
+def constants(given: Any) -> dict[str, float]:
+    """[constants], as numbers. Each may be a formula of those above it."""
     found = dict[str, float]()
-    for name, formula in named(title, given, most).items():
-        with located(entry(title, name)):
-            found[name] = value(formula, found if constants is None else constants)
+    for name, formula in named("constants", given, MAX_CONSTANTS).items():
+        with located(entry("constants", name)):
+            found[name] = value(formula, found)
     return found
 
 

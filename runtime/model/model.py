@@ -24,6 +24,7 @@ from qnnobs.runtime.formulas.linear import (
 )
 from qnnobs.runtime.formulas.tables import Formula
 from qnnobs.runtime.model import delays as late
+from qnnobs.runtime.model import parameters as guesses
 from qnnobs.runtime.model import plantfile, saving, systems, wrapping
 from qnnobs.runtime.model.signals import Signal
 
@@ -50,7 +51,9 @@ class Model:
         dt: the sample time in seconds.
         continuous: A and B describe dx/dt, and are discretised with a zero-order hold.
         derivatives, measurements: in place of matrices, an expression for each state and output.
-        parameters, constants: named numbers. Training fits the parameters of the equations.
+        parameters, constants: named numbers. Training fits the parameters of the equations. Each
+            may be {"guess": 2, "tolerance": "5%", "min": 0, "max": 9}, or a part of that. The
+            attribute has just the numbers.
         definitions: named parts of the equations. Each may use those above it.
         tables: {"x": [...], "y": [...]} for each curve that an equation or a signal calls.
         delays: the seconds by which an output is late. Matrices take them into C and D.
@@ -87,7 +90,7 @@ class Model:
         continuous: bool = False,
         derivatives: Mapping[str, Formula] | None = None,
         measurements: Mapping[str, Formula] | None = None,
-        parameters: Mapping[str, Formula] | None = None,
+        parameters: Mapping[str, guesses.Entry] | None = None,
         constants: Mapping[str, Formula] | None = None,
         integrator: tuple[str, int] | None = None,
         states: Sequence[str] | None = None,
@@ -109,14 +112,12 @@ class Model:
         tables: Mapping[str, Points] | None = None,
         delays: Mapping[str, Formula] | None = None,
     ) -> None:
-        self.constants = sections.values("constants", constants, limits.MAX_CONSTANTS, None)
+        self.constants = sections.constants(constants)
         self.dt = scalar("dt", self._worked_out("dt", dt))
         if not 1e-12 <= self.dt <= 1e12:
             raise InputError(f"dt is {dt}. Give the sample time in seconds, above zero")
         x0, u0, y0 = (self._worked_out("[operating_point]", point) for point in (x0, u0, y0))
-        self.parameters = sections.values(
-            "parameters", parameters, limits.MAX_PARAMETERS, self.constants
-        )
+        self.parameters, self._stated = guesses.checked(parameters, self.constants)
         self.derivatives = sections.table("derivatives", derivatives)
         self.measurements = sections.table("measurements", measurements)
         self.definitions = sections.table("definitions", definitions)
@@ -185,8 +186,9 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, such as `model.replace(gamma=0.6)`.
 
-        `parameters` alone may name just those that change. A new dt or new derivatives get a new
-        integrator, and a signal goes when the reference that it served does.
+        `parameters` alone may name just those that change, and a bare number keeps its tolerance,
+        min and max. A new dt or new derivatives get a new integrator, and a signal goes when the
+        reference that it served does.
         """
         kept = arguments(self)
         if self.equations and changes.keys() & {"dt", "derivatives", "definitions", "tables"}:
@@ -194,7 +196,10 @@ class Model:
         rewritten = changes.keys() & {"derivatives", "measurements", "constants", *_PARTS}
         if "parameters" in changes and not rewritten:
             new = sections.table("parameters", changes["parameters"], self.parameters)
-            changes["parameters"] = self.parameters | new
+            changes["parameters"] = {
+                name: entry if isinstance(entry, Mapping) else self._stated[name].entry(entry)
+                for name, entry in (self.parameters | new).items()
+            }
         if "references" in changes and "signals" not in changes:
             states = changes.get("states", self.states)
             wanted = checks.columns("references", changes["references"], states)
@@ -372,7 +377,17 @@ class Model:
 def arguments(model: Model) -> dict[str, Any]:
     """What rebuilds a model, as Model(**arguments). Each is JSON, once arrays are made lists."""
     own = _EQUATIONS if model.equations else _MATRICES
-    return {key: getattr(model, key) for key in (*own, *_SETTINGS)}
+    found = {key: getattr(model, key) for key in (*own, *_SETTINGS)}
+    entries = {name: model._stated[name].entry(guess) for name, guess in model.parameters.items()}
+    return found | {"parameters": entries} if model.equations else found
+
+
+def stated_of(model: Model) -> dict[str, guesses.Stated]:
+    """What is known of each parameter beside its guess. A delay is never negative."""
+    return {
+        name: stated._replace(min=max(stated.min, 0)) if name in model.delays.values() else stated
+        for name, stated in model._stated.items()
+    }
 
 
 def hidden_states(model: Model) -> list[int]:

@@ -12,11 +12,12 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.expressions import names
 from qnnobs.runtime.formulas.linear import zero_order_hold
-from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.model.model import Model, stated_of
 from qnnobs.runtime.policy.system import matrices_of
+from qnnobs.trainer.fit.levenberg_marquardt import Block
 from qnnobs.trainer.replay.varying import values_of
 
-PRIOR_SHARE = 0.3  # the share by which a guess is taken to be off
+PRIOR_SHARE = 0.3  # the share by which a guess with no tolerance is taken to be off
 
 
 class Adjustable(NamedTuple):
@@ -26,16 +27,23 @@ class Adjustable(NamedTuple):
     deviations: Array
     values: Callable[[tuple[float, ...]], Array]  # for `Varying`, from the numbers
     model: Callable[[Array], Model]  # likewise
+    stated: Mask | bool = False  # the deviations that come from a tolerance
+    bounds: tuple[Array | float, Array | float] = (-np.inf, np.inf)
 
     def moved(self, move: Array) -> Array:
         return self.guess + move * self.deviations
+
+    def prior(self, precision: Array | float) -> Block:
+        """On the moves, about the guesses and within the bounds."""
+        room = ((bound - self.guess) / (self.deviations + 1e-300) for bound in self.bounds)
+        return Block(0, precision, *room)
 
 
 def parameters(model: Model, x: Array | None = None, u: Array | None = None) -> Adjustable:
     """The named parameters, if there are any, for a rig seen at states x (N, n) and inputs u."""
 
     def fitted(theta: Array) -> Model:
-        found = dict(zip(model.parameters, theta.tolist(), strict=True))
+        found = dict(zip(model.parameters, theta.clip(lower, upper).tolist(), strict=True))
         try:
             return model.replace(parameters=found, start=None) if model.equations else model
         except InputError as error:
@@ -45,13 +53,12 @@ def parameters(model: Model, x: Array | None = None, u: Array | None = None) -> 
             ) from None
 
     guess = model.equations.theta if model.equations else np.empty(0)
+    pairs = zip(stated_of(model).values(), guess, strict=True)
+    given, lower, upper = np.reshape([(s.deviation(g), s.min, s.max) for s, g in pairs], (-1, 3)).T
+    wide = PRIOR_SHARE * (np.abs(guess) if x is None or u is None else _sizes(model, guess, x, u))
     values = lru_cache(64)(lambda theta: values_of(model, np.array(theta)))
-    return Adjustable(
-        guess,
-        PRIOR_SHARE * (np.abs(guess) if x is None or u is None else _sizes(model, guess, x, u)),
-        values,
-        fitted,
-    )
+    stated = np.isfinite(given)
+    return Adjustable(guess, np.where(stated, given, wide), values, fitted, stated, (lower, upper))
 
 
 def _sizes(model: Model, guess: Array, x: Array, u: Array) -> Array:

@@ -73,8 +73,8 @@ def _consistency(space: Space) -> tuple[float, Term]:
 
     Where the plant file states a sensor's noise, it holds the filter to that.
     """
-    stated = space.model.noise.keys() & set(space.model.outputs)
-    return 1 if stated else _CONSISTENCY, Consistency(space.data, space.data.fitted, space.sharing)
+    term = Consistency(space.data, space.data.fitted, space.sharing)
+    return 1 if space.has_stated_sensor else _CONSISTENCY, term
 
 
 def _on_forecasts(space: Space, point: Point, rungs: list[Point], horizons: Rows) -> Point:
@@ -135,7 +135,8 @@ def _near(
     """The least loss and its point, for errors that are worth `count` independent samples."""
     each = max(_NOISE_CHARGE / count, TRUST)
     blocks = priors.on_noise(space, start, each)
-    blocks["parameters"] = Block(0, max(_MODEL_CHARGE / count, TRUST))
+    charges = np.where(space.adjustable.stated, 1, _MODEL_CHARGE) / count
+    blocks["parameters"] = space.adjustable.prior(np.maximum(charges, TRUST))
     if shrinks:
         blocks["outlier"] = Block(start["outlier"], each, np.log(4), NO_OUTLIER, True)
     found = minimum(surface, start, blocks)

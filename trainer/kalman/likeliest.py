@@ -7,12 +7,12 @@ import numpy as np
 
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.integrators import CHOICES
-from qnnobs.runtime.model.dynamics import is_nonlinear
+from qnnobs.runtime.model.dynamics import is_nonlinear, roaming
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.fit import adjustable
 from qnnobs.trainer.fit.levenberg_marquardt import Block, Point, along_valley, minimum
 from qnnobs.trainer.kalman import priors, whiteness
-from qnnobs.trainer.kalman.space import MOST, Space, untuned
+from qnnobs.trainer.kalman.space import MOST, OUTLIER, Space, untuned
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 
@@ -32,7 +32,7 @@ def roughly_tuned(model: Model, data: Dataset) -> tuple[Space, Point]:
     space = space.with_most_state_noise(
         np.where(adjustable.kinematic(model), bounds.lower, bounds.upper)
     )
-    point = minimum(space.likelihood, _best_rung(space, point), space.noise, 4)
+    point = minimum(space.likelihood, _best_rung(space, space.ladder(point)), space.noise, 4)
     return space.restarted(point), point
 
 
@@ -51,27 +51,29 @@ def likeliest(space: Space, point: Point) -> tuple[Space, Point]:
     return _with_kinematic_noise(space, point, blocks["parameters"])
 
 
-def _best_rung(space: Space, point: Point) -> Point:
-    rungs = space.ladder(point)
-    scaled = (rung | {"outlier": point["outlier"]} for rung in space.consistent(rungs))
+def _best_rung(space: Space, rungs: list[Point]) -> Point:
+    scaled = (rung | {"outlier": OUTLIER} for rung in space.consistent(rungs))
     return space.likelihood.best([*rungs, *scaled])
 
 
 def _with_kinematic_noise(space: Space, point: Point, parameters: Block) -> tuple[Space, Point]:
-    """Give those states noise after all, if that is much likelier and they really wander."""
+    """Give those states noise after all, if that is much likelier.
+
+    The search starts with noise on them alone, since the fit so far has been bent to do without.
+    """
     if not (kinematic := adjustable.kinematic(space.model)).any():
         return space, point
     loose = space.with_most_state_noise(np.full(len(kinematic), np.log(MOST)))
-    start = loose.likelihood.best([point, *loose.ladder(point)])
+    start = _best_rung(loose, loose.rungs(point, [loose.noise_on(kinematic)]))
     noisy = minimum(loose.likelihood, start, loose.noise | {"parameters": parameters})
     before, after = loose.likelihood.losses([point, noisy])
     if before - after < _WORTH_NOISE:
         return space, point
+    # Where nothing pulls a state back, corrections that cancel out follow a sensor's error.
     w = whiteness.corrections(loose.member(noisy), loose.data)
-    wanders = whiteness.persistence(w, max(len(w) // 16, 1))[kinematic].max() > _WANDERING
-    # Corrections that cancel out follow a sensor's error, unless the plant file says otherwise.
-    stated = space.model.noise.keys() & set(space.model.outputs)
-    return (loose.restarted(noisy), noisy) if wanders or stated else (space, point)
+    growth = whiteness.persistence(w, max(len(w) // 16, 1))[kinematic & roaming(space.model)]
+    copies = growth.size and growth.max() < _WANDERING and not space.has_stated_sensor
+    return (space, point) if copies else (loose.restarted(noisy), noisy)
 
 
 def _with_fine_integrator(space: Space, point: Point) -> Space:

@@ -26,7 +26,8 @@ def on_parameters(space: Space, point: Point) -> Block:
     if not len(point["parameters"]):
         return Block()
     J, misfit = _hidden_slopes(space, point), whiteness.misfit(space, point)
-    return Block(0, (TRUST + _BY_MISFIT * misfit) * (J @ J.T + _ANY_MOVE * np.eye(len(J))))
+    own = np.diag(np.where(space.adjustable.stated, 1, _ANY_MOVE))
+    return space.adjustable.prior((TRUST + _BY_MISFIT * misfit) * (J @ J.T + own))
 
 
 def on_noise(space: Space, point: Point, precision: float) -> dict[str, Block]:

@@ -54,6 +54,11 @@ class Space:
     noise: dict[str, Block]  # the bounds of each of NOISE
     sharing: Array  # (p, p), which takes the mean over outputs whose variances are tied
 
+    @property
+    def has_stated_sensor(self) -> bool:
+        """Whether the plant file gives the noise of some output."""
+        return not self.model.noise.keys().isdisjoint(self.model.outputs)
+
     def member(self, point: Point) -> Varying:
         states, inputs, outputs, (squared,) = (np.exp(point[k]) for k in (*NOISE, "outlier"))
         variances = Variances(states, inputs, outputs, self.initial, float(squared**0.5), _LOST)
@@ -87,19 +92,25 @@ class Space:
             self, noise=self.noise | {"states": self.noise["states"]._replace(upper=upper)}
         )
 
-    def ladder(self, point: Point, step: int = 1, as_it_is: bool = False) -> list[Point]:
-        """Over 14 decades of process noise, since a loss has several valleys.
+    def noise_on(self, states: Mask) -> Point:
+        """Process noise on some states (n,) alone, each at its reach."""
+        sizes = np.where(states, 2 * np.log(self.reach), -np.inf)
+        return {"states": sizes, "inputs": np.full(self.model.m, -np.inf)}
 
-        It is put on all states, on the hidden ones that are forced, or on the inputs.
-        """
-        silent = {name: point[name] - np.inf for name in ("states", "inputs")}
-        forced, on_states = is_hidden(self.model) & ~self._kinematic, 2 * np.log(self.reach)
+    def ladder(self, point: Point, step: int = 1, as_it_is: bool = False) -> list[Point]:
+        """`rungs` of noise on all states, on the hidden ones that are forced, or on the inputs."""
+        forced, every = is_hidden(self.model) & ~self._kinematic, np.ones(self.model.n, bool)
+        on_inputs = self.noise_on(~every) | {"inputs": 2 + np.log(_input_variances(self.data))}
         shapes = [
-            silent | {"states": on_states},
-            *[silent | {"states": np.where(forced, on_states, -np.inf)}] * bool(forced.any()),
-            *[silent | {"inputs": 2 + np.log(_input_variances(self.data))}] * bool(self.model.m),
-            *[{name: point[name] + np.log(100) for name in silent}] * as_it_is,
+            self.noise_on(every),
+            *[self.noise_on(forced)] * bool(forced.any()),
+            *[on_inputs] * bool(self.model.m),
+            *[{name: point[name] + np.log(100) for name in on_inputs}] * as_it_is,
         ]
+        return self.rungs(point, shapes, step)
+
+    def rungs(self, point: Point, shapes: Sequence[Point], step: int = 1) -> list[Point]:
+        """Each shape of process noise over 14 decades, since a loss has several valleys."""
         rungs = (
             self.bounded(point | {name: sizes + rung for name, sizes in shape.items()})
             for shape in shapes
