@@ -95,10 +95,17 @@ FAMILIES = {
 
 
 def logs_of(trial, references):
-    """With "none" or a "full" reference for each state, in the runs that can have one."""
+    """With "none", a "full" reference for each state, or a number of spot checks of each.
+
+    They are in the runs that can have one.
+    """
     count, logs = trial.lab_runs or len(trial.runs), []
     for i, run in enumerate(trial.runs):
-        named = dict(zip(trial.model.states, run.x.T, strict=False))
+        x = run.x
+        if isinstance(references, int):
+            rows = np.linspace(len(x) - 1, 0, references // count, endpoint=False).astype(int)
+            x = np.where(np.isin(np.arange(len(x)), rows)[:, None], x, np.nan)
+        named = dict(zip(trial.model.states, x.T, strict=False))
         logs.append(qnnobs.Log(run.u, run.y, named if references != "none" and i < count else {}))
     return logs
 

@@ -14,7 +14,6 @@ from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.choice.contest import chosen
 from qnnobs.trainer.choice.learner import Progress, learned
 from qnnobs.trainer.choice.options import Options, checked_options
-from qnnobs.trainer.choice.outcome import Outcome
 from qnnobs.trainer.kalman.tuner import tuned
 from qnnobs.trainer.kalman.turns import periods_with_unseen_turns
 from qnnobs.trainer.logs.loading import Logs, load_all
@@ -27,6 +26,8 @@ from qnnobs.trainer.review.assembly import assembled_policy, evaluate_training
 from qnnobs.trainer.review.diagnosis.lags import check_delays
 from qnnobs.trainer.review.diagnosis.missed_wraps import check_no_output_wraps
 from qnnobs.trainer.review.evaluation import Evaluation
+from qnnobs.trainer.review.outcome import Outcome
+from qnnobs.trainer.uncertainty.parameters import posterior
 
 MAX_ROWS = 100_000
 
@@ -112,9 +113,8 @@ def train(
             constant = None
         show("Comparing", 0.9)
         choice = chosen(kalman, constant.gain if constant else None, options)
-        outcome = Outcome(
-            model, samples, options, kalman, constant if choice.constant else None, choice
-        )
+        constant = constant if choice.constant else None
+        outcome = Outcome(model, samples, options, kalman, constant, choice, posterior(kalman.fit))
         policy = assembled_policy(outcome)
         return TrainingResult(policy, evaluate_training(policy, outcome))
 

@@ -69,6 +69,9 @@ class Value:
     def __neg__(self) -> Any:
         return self.writer.call("neg", self)
 
+    def __abs__(self) -> Any:
+        return self.writer.call("abs", self)
+
 
 def operand_of(value: Any) -> Operand:
     return value.variable if isinstance(value, Value) else float(value)

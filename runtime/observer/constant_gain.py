@@ -33,7 +33,8 @@ class ConstantGain:
         if not bars or bars.constant is None or bars.predicted is None:
             raise InputError(NO_ERROR_BARS)
         corrected = self.memory[self._at.seen : self._at.reach].any()
-        return (bars.constant if corrected else bars.predicted).copy()
+        growth = bars.growth(self.slots["x_next"])
+        return np.asarray((bars.constant if corrected else bars.predicted) + growth)
 
     def surprise(self) -> float:
         if not self._at.surprised:

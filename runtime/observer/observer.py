@@ -81,7 +81,8 @@ class Observer:
 
         A varying gain's follows its covariance. A constant gain's is the figure from training.
         For a state that had a reference there, it is scaled so that 95 % of errors lay within two.
-        For any other it is the filter's own opinion, and may be far too small.
+        For any other it is unchecked: it allows for the parameters' uncertainty and for the lasting
+        errors that the logs show, and may still be too small.
         Raises InputError for a constant gain that has no such figure.
         """
         return self._gain.deviation()

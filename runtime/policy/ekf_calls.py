@@ -16,6 +16,7 @@ from qnnobs.runtime.formulas.program import LARGEST
 from qnnobs.runtime.formulas.routines import Block, Writer, written
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import ekf
+from qnnobs.runtime.policy.error_bars import ErrorBars
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.runtime.policy.system import System, matrices_of
 
@@ -84,8 +85,9 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
         w.invoke("predict")
 
     def deviation(w: Writer) -> None:
-        roots = np.array([w.call("sqrt", variance) for variance in parts.variances(w)])
-        w.store("deviations", roots * (policy.error_bars.scale if policy.error_bars else 1.0))
+        bars = policy.error_bars or ErrorBars(np.zeros(n, bool), np.ones(n))
+        roots = np.array([w.call("sqrt", v) for v in bars.variances(parts.variances(w))])
+        w.store("deviations", roots + bars.growth(w.load("x", n) + model.x0))
 
     return written(
         *(parts.widen, parts.restart, parts.correct, substep),

@@ -148,7 +148,7 @@ class Policy:
             **self._extras(),
             **newer,
             **self._format_3_keys(),
-            **({"error_bars": self.error_bars._asdict()} if self.error_bars else {}),
+            **({"error_bars": _fields(self.error_bars, "lasting")} if self.error_bars else {}),
             "training": self.training,
         }
         write_text(path, _compact(document) + "\n")
@@ -270,7 +270,9 @@ def _from_document(document: dict[str, Any]) -> Policy:
         prior=None if document.get("prior") is None else _record(Prior, document, "prior"),
         gate=_record(Gate, document, "gate") if newer and document["gate"] is not None else None,
         variances=_record(Variances, document, "variances") if varying else None,
-        error_bars=_record(ErrorBars, document, "error_bars") if "error_bars" in document else None,
+        error_bars=_record(ErrorBars, document, "error_bars", "lasting")
+        if "error_bars" in document
+        else None,
     )
     if document["window"] != policy.window:
         stated = f"{document['window']!r:.20}"
@@ -284,6 +286,11 @@ def _object(document: dict[str, Any], key: str) -> dict[str, Any]:
     return found
 
 
-def _record(kind: Any, document: dict[str, Any], key: str) -> Any:
+def _record(kind: Any, document: dict[str, Any], key: str, *optional: str) -> Any:
     """The named tuple that a key holds."""
-    return kind(*(_object(document, key)[name] for name in kind._fields))
+    found = dict.fromkeys(optional) | _object(document, key)
+    return kind(*(found[name] for name in kind._fields))
+
+
+def _fields(record: Any, *optional: str) -> dict[str, Any]:
+    return {k: v for k, v in record._asdict().items() if v is not None or k not in optional}

@@ -2,6 +2,7 @@
 
 import ast
 import sys
+import tomllib
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -21,7 +22,7 @@ ORDER = {
     "runtime": ["common", "formulas", "model", "policy", "observer"],
     "trainer": [
         *("logs", "qnn", "replay", "loss", "fit", "kalman", "iteration", "choice"),
-        *("review", "identify", "export", "paper", "training"),
+        *("uncertainty", "review", "identify", "export", "paper", "training"),
     ],
 }
 
@@ -64,6 +65,13 @@ def test_each_folder_imports_only_those_before_it():
 def test_no_folder_holds_over_14_modules():
     folders = Counter(m.rpartition(".")[0] for m in import_graph() if "__init__" not in m)
     assert max(folders.values()) <= 14, folders
+
+
+def test_every_folder_is_listed_as_a_package():
+    """An installed checkout would not notice, and a fresh install would fail."""
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {f"qnnobs.{m.rpartition('.')[0]}" for m in import_graph()}
+    assert set(listed) == folders | {"qnnobs", "qnnobs.cli"}
 
 
 def test_no_modules_import_each_other():

@@ -13,7 +13,6 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.choice.options import Options
 from qnnobs.trainer.fit.problem import Problem, replayed
 from qnnobs.trainer.kalman.initial_state import left_open, started
-from qnnobs.trainer.kalman.smoother import smoothed
 from qnnobs.trainer.kalman.steady import steady_gain
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.loss.cost import Weights
@@ -25,6 +24,7 @@ from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Candidate, in_papers_form
 from qnnobs.trainer.replay.replay import replay
+from qnnobs.trainer.replay.smoother import smoothed
 
 _MOST_ROWS = 30_000
 _RADIUS = 0.99  # of the margin, unless the starting gain is slow

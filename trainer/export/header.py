@@ -121,7 +121,7 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
         "infinity": np.inf,
         **_errors(policy, search.sensor, code),
         **_start(model, search, code),
-        **_error_bars(policy),
+        **_error_bars(policy, code),
     }
     templates = {name: name for name in ("errors", "start", "calls", "numbers")}
     templates["fields"] = f"{policy.gain}-fields"
@@ -137,7 +137,7 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
     return render(TEMPLATES / "observer.h.jinja", **values)
 
 
-def _error_bars(policy: Policy) -> dict[str, Any]:
+def _error_bars(policy: Policy, code: Arithmetic) -> dict[str, Any]:
     bars, states = policy.error_bars, policy.model.states
     unchecked = [
         harmless(name) for i, name in enumerate(states) if not (bars and bars.calibrated[i])
@@ -145,7 +145,12 @@ def _error_bars(policy: Policy) -> dict[str, Any]:
     trust = [f"For {', '.join(unchecked)} it is {UNCALIBRATED}."] * bool(unchecked)
     if not bars or bars.constant is None or bars.predicted is None:
         return {"trust": trust, "figures": None}
-    return {"trust": trust, "figures": [*zip(bars.constant, bars.predicted, strict=True)]}
+    growth = [""] * len(states)
+    for i, (_, slope, centre) in enumerate([] if bars.lasting is None else bars.lasting.T):
+        if slope:
+            apart = code.sum([(1, f"s->x[{i}]"), (policy.model.x0[i] - centre, "")])
+            growth[i] = f"{code.literal(slope)} * {code.applied('abs', [apart])}"
+    return {"trust": trust, "figures": [*zip(bars.constant, bars.predicted, growth, strict=True)]}
 
 
 def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.trainer.loss.objective import Objective, Quadratic, Replayer
+from qnnobs.trainer.loss.objective import Objective, Quadratic, Replayer, Replays
 
 Point = dict[str, Array]
 SETTLED = 3e-4  # in loss: a step that gains less ends a descent
@@ -89,9 +89,12 @@ class Replayed:
         return self.objective.losses(self.replay(points))
 
     def quadratic(self, unknowns: Unknowns, z: Array) -> Quadratic:
+        return self.objective.quadratic(*self.around(unknowns, z))
+
+    def around(self, unknowns: Unknowns, z: Array) -> tuple[Replays, Array]:
+        """At z and a small step along each axis from it; and those steps."""
         steps = np.where(unknowns.logarithms, 1e-2, 1e-6)
-        points = [*map(unknowns.point, np.vstack([z, z + np.diag(steps)]))]
-        return self.objective.quadratic(self.replay(points), steps)
+        return self.replay([*map(unknowns.point, np.vstack([z, z + np.diag(steps)]))]), steps
 
     def best(self, points: Sequence[Point]) -> Point:
         return points[int(self.losses(points).argmin())]

@@ -9,12 +9,12 @@ from qnnobs.runtime.model.dynamics import is_nonlinear, read_anywhere, roaming
 from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.prior import Prior, search_for, solve
-from qnnobs.trainer.kalman.smoother import smoothed
 from qnnobs.trainer.loss.terms import surprisal
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.replay.replay import Signals
+from qnnobs.trainer.replay.smoother import smoothed
 
 _TRIED, _ROWS = 24, 1000  # starts for each run, and the rows that judge them
 _LOST_START = 30.0  # in -2 log likelihood: more than a start that the prior allows could gain

@@ -27,7 +27,7 @@ from qnnobs.trainer.kalman.initial_state import (
     well_started,
 )
 from qnnobs.trainer.kalman.screening import quanta
-from qnnobs.trainer.loss.objective import Objective, Replays
+from qnnobs.trainer.loss.objective import Objective, Replays, Term
 from qnnobs.trainer.loss.scales import Scales, guessed_spreads, scales_of
 from qnnobs.trainer.loss.terms import Consistency, Likelihood
 from qnnobs.trainer.replay import varying
@@ -38,6 +38,7 @@ NOISE = ("states", "inputs", "outputs")
 OUTLIER, NO_OUTLIER = np.log([3.0**2]), np.log([1e3**2])
 LEAST, MOST = 1e-30, 1e29  # of any variance
 _LOST = 90.0  # a surprise. Without it, one knock could spoil a good filter's whole run
+_CONSISTENCY = 0.03  # its weight beside an error
 _RUNGS = np.log(10) * np.arange(-1, -15, -1)
 _MOST_WORK = 2e9  # rows, times trials, times operations, in one pass of a search
 
@@ -83,6 +84,15 @@ class Space:
     @cached_property
     def likelihood(self) -> Replayed:
         return self.surface(Objective(likelihood=(1, Likelihood(self.data, self.data.fitted))))
+
+    @property
+    def consistency(self) -> dict[str, tuple[float, Term]]:
+        """An error fixes only the ratios of the variances. This term fixes their scale.
+
+        Where the plant file states a sensor's noise, it holds the filter to that.
+        """
+        term = Consistency(self.data, self.data.fitted, self.sharing)
+        return {"consistency": (1 if self.has_stated_sensor else _CONSISTENCY, term)}
 
     def bounded(self, point: Point) -> Point:
         return point | {k: np.clip(point[k], b.lower, b.upper) for k, b in self.noise.items()}

@@ -8,19 +8,18 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.prior import Prior
 from qnnobs.trainer.fit.levenberg_marquardt import Point
-from qnnobs.trainer.fit.parameter_estimate import Parameter
 from qnnobs.trainer.kalman.initial_state import started, well_started
 from qnnobs.trainer.kalman.least_error import least_error
 from qnnobs.trainer.kalman.likeliest import likeliest, roughly_tuned
+from qnnobs.trainer.kalman.references import Fit
 from qnnobs.trainer.kalman.screening import false_readings
-from qnnobs.trainer.kalman.smoother import Smoothed, smoothed
 from qnnobs.trainer.kalman.space import Space, affordable
-from qnnobs.trainer.kalman.uncertainty import assessed
 from qnnobs.trainer.kalman.wrong_starts import WrongStarts
 from qnnobs.trainer.loss.scales import Scales, scales_of
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.gains import Varying
+from qnnobs.trainer.replay.smoother import Smoothed, smoothed
 
 _CLEANINGS = 4  # large false readings hide smaller ones
 
@@ -35,8 +34,7 @@ class Tuned:
     prior: Prior
     smoothed: Smoothed
     wrong_starts: WrongStarts
-    parameters: dict[str, Parameter]
-    parameter_effect: Array  # (n,), how far their uncertainty moves the estimates
+    fit: Fit  # where the search ended
 
     @property
     def model(self) -> Model:
@@ -52,7 +50,7 @@ def tuned(model: Model, logged: Dataset, horizon: int | None) -> Tuned:
     """Fit the noise, the parameters and the runs' starts, on the fitted rows alone."""
     space, point, data = _cleaned(model, logged)
     fit = least_error(*likeliest(space, point), horizon)
-    space, (point, parameters, effect) = fit.space, assessed(fit)
+    space, point = fit.space, fit.point
     member = _still_learning(
         Varying(space.model_at(point), space.member(point).variances), space.data
     )
@@ -65,7 +63,7 @@ def tuned(model: Model, logged: Dataset, horizon: int | None) -> Tuned:
     starts = WrongStarts(member, data, prior)
     member = starts.with_best_rules(member)
     found = (space.scales, space.spreads, prior, smoothed(member, data.signals), starts)
-    return Tuned(member, data, logged.signals.y, *found, parameters, effect)
+    return Tuned(member, data, logged.signals.y, *found, fit)
 
 
 def _cleaned(model: Model, data: Dataset) -> tuple[Space, Point, Dataset]:

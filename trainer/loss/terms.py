@@ -55,10 +55,10 @@ def surprisal(e: Array, S: Array) -> Array:
 class LogMeanSquares:
     """The sum over c errors of share log(mean square + floor + what the logs do not show)."""
 
-    def __init__(self, rows: Rows, known: Mask, shares: Array, floors: Array) -> None:
-        """`known` (S, c) says where there is an error, on the S `rows`."""
+    def __init__(self, rows: Rows, known: Mask | Array, shares: Array, floors: Array) -> None:
+        """`known` (S, c) is the weight of each error on the S `rows`, and zero if there is none."""
         self.rows, self._floors = rows, floors
-        self._weights = known / np.maximum(known.sum(axis=0), 1)
+        self._weights = known / (known.sum(axis=0) + 1e-300)
         self.shares = (shares := shares * known.any(axis=0)) / (shares.sum() or 1)
 
     def errors(self, replays: Replays) -> Array:
@@ -96,6 +96,15 @@ class LogMeanSquares:
         J = slopes(added, steps)
         return Quadratic(curvature + 2 * J @ J.T, slope - J @ added[0], scatter)
 
+    def left_out(self, replays: Replays, steps: Array, curvature: Array) -> Array:
+        """(c,), the mean squares if each error had been left out of a fit with this curvature."""
+        errors = self.errors(replays)
+        J = slopes(errors, steps) * np.sqrt(self.weights(replays)).ravel()
+        leverage = np.sum(J * (np.linalg.pinv(curvature, 1e-14) @ J), axis=0).reshape(
+            errors[0].shape
+        )
+        return np.asarray(self._means(errors[:1] / (1 - leverage), 0 * errors[:1, 0])[0])
+
     def _means(self, errors: Array, unlogged: Array) -> Array:
         logged = np.einsum("lsc,lsc,sc->lc", errors, errors, self._weights)
         return np.asarray(logged + self._floors + unlogged)
@@ -104,23 +113,24 @@ class LogMeanSquares:
 class StateError(LogMeanSquares):
     """Of x[k|k] against `targets` (N, n), which may be NaN and are `unsure` by those variances.
 
-    `unlogged` gives an observer's further mean squares (n,).
+    `rows` is a mask (N,), or weights (N, n). `unlogged` gives an observer's further mean squares.
     """
 
     def __init__(
         self,
         data: Dataset,
-        rows: Mask,
+        rows: Mask | Array,
         targets: Array,
         shares: Array,
         unsure: Array | float = 0.0,
         unlogged: Callable[[Any], Array] | None = None,
     ) -> None:
-        rows = rows & np.isfinite(targets).any(axis=1)
-        self.known, self._unlogged = np.isfinite(targets[rows]), unlogged
+        weights = rows.reshape(len(rows), -1) * np.isfinite(targets)
+        rows = np.asarray(weights.any(axis=1))
+        self.known, self._unlogged = weights[rows] > 0, unlogged
         self._targets, self._periods = np.nan_to_num(targets[rows]), data.state_periods
         rounding = 1e-18 * np.max(self._targets**2, axis=0, initial=0) + 1e-200
-        super().__init__(np.flatnonzero(rows), self.known, shares, rounding + unsure)
+        super().__init__(np.flatnonzero(rows), weights[rows], shares, rounding + unsure)
 
     def errors(self, replays: Replays) -> Array:
         errors = self._targets - replays.now[:, self.rows]

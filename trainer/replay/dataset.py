@@ -15,7 +15,7 @@ from qnnobs.trainer.replay.replay import Signals
 
 WARM_UP = 100  # rows left out at the start of a run; or ten readings; or a tenth of a short run
 _BLOCKS, _LONGEST_BLOCK = 40, 400
-_ENOUGH = 25  # values of a reference, on either kind of row. Fewer are spot checks
+ENOUGH = 25  # values of a reference, on either kind of row. Fewer are spot checks
 _EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
 Piece = tuple[Samples, slice]
 
@@ -36,7 +36,7 @@ class Dataset:
     @cached_property
     def referenced(self) -> Mask:
         """(n,), the states that have a reference."""
-        return np.asarray(np.isfinite(self.references[self.scored]).any(axis=0))
+        return np.asarray(np.isfinite(self.references).any(axis=0))
 
     @cached_property
     def well_referenced(self) -> Mask:
@@ -44,7 +44,12 @@ class Dataset:
         counts = (
             np.isfinite(self.references[rows]).sum(axis=0) for rows in (self.fitted, self.held_out)
         )
-        return np.asarray(np.minimum(*counts) >= _ENOUGH)
+        return np.asarray(np.minimum(*counts) >= ENOUGH)
+
+    @cached_property
+    def spot_checks(self) -> Mask:
+        """(N, n), the values of the other references. Wherever they are, none is held out."""
+        return np.asarray(np.isfinite(self.references) & ~self.well_referenced)
 
     def readings(self, rows: Mask) -> Mask:
         """(N, p), those that are present on some rows."""
@@ -78,7 +83,8 @@ def build(model: Model, logs: Sequence[Samples], max_rows: int | None = None) ->
 
     signals = Signals(u, y, model.output_periods, bounds, np.tile(model.x0, (len(pieces), 1)))
     scored = _scored(signals)
-    return Dataset(signals, references, model.state_periods, pieces, scored, held_out_of(scored))
+    data = Dataset(signals, references, model.state_periods, pieces, scored, held_out_of(scored))
+    return replace(data, held_out=data.held_out & ~data.spot_checks.any(axis=1))
 
 
 def in_own_order(logs: Sequence[Samples]) -> list[Samples]:

@@ -4,12 +4,23 @@ import numpy as np
 
 from qnnobs.runtime.formulas.linear import spectral_radius
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.replay import varying
+from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, Varying
 from qnnobs.trainer.replay.replay import Signals, Trace, replay
 
 Estimator = Candidate | Varying
 _CHUNK = 4096  # rows whose covariances are unpacked at a time
+
+
+def estimator_of(policy: Policy) -> Estimator:
+    """Without its gate."""
+    if policy.variances:
+        return Varying(policy.model, policy.variances)
+    return Candidate(
+        Dynamics.of(policy.model), policy.K, None if policy.model.equations else policy.M
+    )
 
 
 def trace_of(estimator: Estimator, signals: Signals) -> Trace:

@@ -12,7 +12,6 @@ from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model, hidden_states
 from qnnobs.runtime.model.saving import as_key
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.choice.outcome import Outcome
 from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.replay import varying
@@ -21,12 +20,12 @@ from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.forecast import forecaster, horizons_up_to, useful_horizon
 from qnnobs.trainer.review.diagnosis.held_readings import about_held_readings
 from qnnobs.trainer.review.diagnosis.lags import about_lags
+from qnnobs.trainer.review.diagnosis.loose_parameters import about_parameters
+from qnnobs.trainer.review.outcome import Outcome
 from qnnobs.trainer.review.scoring import rms
 
 _EXCITE = "Log the rig while it moves: drive its inputs, or release it far from rest"
-_FAR_OFF = 5  # times, either way
 _LASTING = 5  # times an output's white noise
-_SLIGHT = 0.002  # of a state's spread
 _NAMED = 10  # places in one warning
 
 
@@ -53,7 +52,7 @@ def check_trainable(model: Model, data: Dataset, window: int) -> None:
 
 
 def about_training(policy: Policy, outcome: Outcome) -> Iterator[str]:
-    given, _, _, tuned, learned, choice = outcome
+    given, _, _, tuned, learned, choice, posterior = outcome
     model, data = policy.model, tuned.data
     yield from about_unchecked_states(model, data)
     if learned and learned.papers_cost and data.referenced.any():
@@ -71,18 +70,7 @@ def about_training(policy: Policy, outcome: Outcome) -> Iterator[str]:
     )
     for found in about_readings("training found and left out", model, data, tuned.false):
         yield f"{found}. {in_use}"
-    if held := [repr(name) for name, p in tuned.parameters.items() if p.uncertainty is None]:
-        yield (
-            f"the logs cannot determine {', '.join(held)}, so the guess was held. Measure it, "
-            "move the rig in a way that shows it, or give a reference"
-        )
-    for name, (guess, value, _) in tuned.parameters.items():
-        if guess and not 1 / _FAR_OFF < value / guess < _FAR_OFF:
-            yield (
-                f"{name!r} was fitted as {value:.3g}, far from its guess of {guess:.3g}. If that "
-                "cannot be, check the equations, their signs and the units of the logs"
-            )
-    yield from _about_uncertain_parameters(tuned)
+    yield from about_parameters(given, tuned, posterior)
     for name in sorted(model.wrap.keys() - given.wrap.keys()):
         yield (
             f"no sensor can tell {name!r} from itself plus a turn, and a wrong start can end a "
@@ -115,7 +103,8 @@ def about_unchecked_states(model: Model, data: Dataset) -> Iterator[str]:
     if names:
         yield (
             f"no reference for {', '.join(map(repr, names))}: good forecasts do not prove "
-            "a hidden state right. To check one, log it once and name it under [references]"
+            "a hidden state right. To check one, log it, if only on a few rows, and name it "
+            "under [references]"
         )
 
 
@@ -157,22 +146,6 @@ def about_lasting_errors(
             f"the estimate stays {'; '.join(distances)}. The logs cannot tell a drifting sensor "
             "from a moving rig, and training took it for the sensor's error. If that is smaller, "
             f"give it under [noise], as in {as_key(name)} = {white:.2g}; or log a reference"
-        )
-
-
-def _about_uncertain_parameters(tuned: Tuned) -> Iterator[str]:
-    """Name the states that the parameters leave less sure than the filter believes."""
-    effect = tuned.parameter_effect
-    if not effect.any():
-        return
-    own = np.sqrt(np.median(tuned.smoothed.filtered[tuned.data.scored], axis=0))
-    unsure = (effect > np.maximum(own, _SLIGHT * tuned.spreads)) & ~tuned.data.referenced
-    if states := [
-        f"{tuned.model.states[i]!r} out by {effect[i]:.2g}" for i in np.flatnonzero(unsure)
-    ]:
-        yield (
-            f"the parameters' uncertainty may put {' and '.join(states)}, which the error bars "
-            "leave out. Measure a parameter and make it a constant, or give a reference"
         )
 
 

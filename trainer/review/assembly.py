@@ -1,25 +1,29 @@
 """What a finished training hands back: the policy with its record, and its evaluation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.linear import current_gains
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.choice.outcome import Outcome
 from qnnobs.trainer.kalman.initial_state import is_hidden, prior_for_use
 from qnnobs.trainer.kalman.turns import with_turns
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.forecast import useful_horizon
 from qnnobs.trainer.replay.gains import Candidate, in_papers_form, widened_value
-from qnnobs.trainer.review import advice, deviations, provenance
+from qnnobs.trainer.review import advice, provenance
+from qnnobs.trainer.review.diagnosis.loose_parameters import to_check
 from qnnobs.trainer.review.evaluation import Evaluation, compare
+from qnnobs.trainer.review.outcome import Outcome
 from qnnobs.trainer.review.scoring import rms
+from qnnobs.trainer.uncertainty.error_bars import error_bars
 
 
 def assembled_policy(outcome: Outcome) -> Policy:
     """The chosen gain, with any constant one to fall back on, and a record of the others."""
-    *_, tuned, learned, choice = outcome
+    *_, tuned, learned, choice, posterior = outcome
     model = with_turns(tuned.model, _slips(outcome)).replace(Q=None, R=None, gamma=None, start=None)
     constant, H = _finished(learned.gain) if learned else None, None
     if learned and learned.H is not None:
@@ -33,7 +37,7 @@ def assembled_policy(outcome: Outcome) -> Policy:
         prior=prior_for_use(model, tuned.prior),
         gate=choice.winner.gate,
         variances=tuned.filter.variances if choice.decision.kind == "varying" else None,
-        error_bars=deviations.measured(tuned, constant),
+        error_bars=error_bars(tuned, posterior, constant),
     )
 
 
@@ -46,6 +50,7 @@ def evaluate_training(policy: Policy, outcome: Outcome) -> Evaluation:
     total, used = sum(len(log.y) for log in outcome.logs), len(data.scored)
     if used < total:
         basis += f" Training used {used:,} of the {total:,} rows, in evenly spread excerpts."
+    basis += "".join(_about_spot_checks(outcome))
     warnings = list(advice.about_training(policy, outcome))
     if outcome.learned and not policy.variances:
         warnings += outcome.learned.cautions
@@ -53,6 +58,18 @@ def evaluate_training(policy: Policy, outcome: Outcome) -> Evaluation:
     return compare(
         policy, data, rows, basis, held_out, warnings, outcome.tuned.false, training=True
     )
+
+
+def _about_spot_checks(outcome: Outcome) -> Iterator[str]:
+    tuned = outcome.tuned
+    missed = np.broadcast_to(tuned.fit.missed, tuned.model.n)
+    for name, count, square in zip(
+        tuned.model.states, tuned.data.spot_checks.sum(axis=0), missed, strict=True
+    ):
+        figure = f" Each left out in turn, the filter missed them by about {square**0.5:.2g}."
+        if count:
+            yield f" {name!r} has {count} spot check(s): enough to tune on, but not to score it."
+            yield figure * bool(count > 1 and np.isfinite(square))
 
 
 def _finished(candidate: Candidate) -> Candidate:
@@ -71,7 +88,7 @@ def _slips(outcome: Outcome) -> Mask:
 
 
 def _record(outcome: Outcome) -> provenance.Provenance:
-    _, logs, options, tuned, learned, choice = outcome
+    _, logs, options, tuned, learned, choice, posterior = outcome
     data, model, fit, starts = tuned.data, tuned.model, options.fit, choice.winner.recovery
     error = rms(trace_of(tuned.filter, data.signals).e, data.readings(data.fitted))
     error, varies = error + tuned.scales.resolution, choice.decision.kind == "varying"
@@ -92,6 +109,7 @@ def _record(outcome: Outcome) -> provenance.Provenance:
         "stated_noise": model.noise,
         "papers_cost": bool(learned and learned.papers_cost),
         "made_by": learned and learned.made_by,
+        "to_check": to_check(tuned, posterior),
     }
     return provenance.Provenance(
         settings,
@@ -105,7 +123,7 @@ def _record(outcome: Outcome) -> provenance.Provenance:
         sorted(map(provenance.digest, logs)),
         learned.history if learned else {},
         _state_range(outcome),
-        tuned.parameters,
+        posterior.parameters,
         tuned.filter.variances,
         choice.decision,
         choice.winner.follows,

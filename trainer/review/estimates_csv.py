@@ -16,7 +16,8 @@ from qnnobs.runtime.policy.prior import likeliest_state
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.review import deviations, provenance, smoothing
+from qnnobs.trainer.review import provenance, smoothing
+from qnnobs.trainer.uncertainty import deviations
 
 
 def write_estimates(

@@ -12,21 +12,20 @@ from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.files import FilePath, write_text
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.fit.parameter_estimate import Parameter
 from qnnobs.trainer.kalman.initial_state import started
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.loss.scales import white_noise
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.dynamics import Dynamics
-from qnnobs.trainer.replay.filters import Estimator
+from qnnobs.trainer.replay.filters import Estimator, estimator_of
 from qnnobs.trainer.replay.forecast import HORIZON
-from qnnobs.trainer.replay.gains import Candidate, Varying
-from qnnobs.trainer.review import advice, deviations, provenance, smoothing
+from qnnobs.trainer.review import advice, provenance, smoothing
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.metrics import Metrics, metrics_of
 from qnnobs.trainer.review.scoring import Score, Scoring, ratio
 from qnnobs.trainer.review.verdict import about_recovery, verdict_on
+from qnnobs.trainer.uncertainty import deviations
+from qnnobs.trainer.uncertainty.parameter_estimate import Parameter
 
 _PARTS = 5
 
@@ -152,11 +151,7 @@ def compare(
     model, trained = policy.model, provenance.read(policy)
     stages: dict[str, Estimator] = dict(trained.baselines) if trained else {}
     delivered = trained.delivered if trained else "policy"
-    if policy.variances:
-        stages[delivered] = Varying(model, policy.variances)
-    else:
-        M = None if model.equations else policy.M
-        stages[delivered] = Candidate(Dynamics.of(model), policy.K, M)
+    stages[delivered] = estimator_of(policy)
     horizon = int(trained.settings.get("horizon", HORIZON)) if trained else HORIZON
     with np.errstate(all="ignore"):
         scoring = Scoring(data, rows, horizon)
@@ -190,6 +185,9 @@ def compare(
             spread,
             bool(figure),
         )
+        counts = zip(model.states, np.isfinite(data.references[rows]).sum(axis=0), strict=True)
+        if few := [f"{count} of {name}" for name, count in counts if 0 < count < dataset.ENOUGH]:
+            verdict += f" So few true values show little: only {' and '.join(few)}."
         warnings = [*warnings, *advice.about_lasting_errors(policy, sensors)]
     for message in warnings:
         warn(message)

@@ -48,9 +48,10 @@ def metrics_of(
         return dict(zip(names, map(reported, values), strict=True))
 
     states, e, w = score.states(rows), score.trace.e[rows], score.trace.w[rows]
+    known = np.flatnonzero(np.isfinite(data.references[rows]).any(axis=0))
     return Metrics(
         by_name(model.outputs, score.outputs(rows)),
-        {name: reported(states[i]) for i, name in enumerate(model.states) if data.referenced[i]},
+        {model.states[i]: reported(states[i]) for i in known},
         reported(float(np.mean(stage_costs(trained.Q, trained.R, e, w)))) if trained else None,
         min(radius, 1e300),
         reported(settling_samples(radius) * model.dt),

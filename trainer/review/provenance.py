@@ -16,10 +16,10 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.runtime.policy.variances import Variances, checked_variances
 from qnnobs.trainer.choice.decision import Decision
-from qnnobs.trainer.fit.parameter_estimate import Parameter
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.gains import Candidate, Varying, in_papers_form
+from qnnobs.trainer.uncertainty.parameter_estimate import Parameter
 
 _TITLES = {
     "start": "starting gain",

@@ -14,18 +14,18 @@ from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.templating import render
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
-from qnnobs.trainer.kalman.smoother import was_lost
 from qnnobs.trainer.loss.scales import correlation_rows
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset, spacing
 from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Candidate, Varying
-from qnnobs.trainer.review import deviations
+from qnnobs.trainer.replay.smoother import was_lost
 from qnnobs.trainer.review.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.provenance import titles
 from qnnobs.trainer.review.summary import Summary
+from qnnobs.trainer.uncertainty import deviations
 
 
 class Panel(NamedTuple):

@@ -8,16 +8,17 @@ from qnnobs.runtime.common.files import FilePath
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.observer import rejections
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.trainer.kalman import screening, smoother
+from qnnobs.trainer.kalman import screening
 from qnnobs.trainer.kalman.initial_state import fitted_starts, started
 from qnnobs.trainer.kalman.turns import periods_with_unseen_turns
 from qnnobs.trainer.logs.loading import load_all
 from qnnobs.trainer.logs.log import Log
-from qnnobs.trainer.replay import dataset
+from qnnobs.trainer.replay import dataset, smoother
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.replay.replay import Signals
 from qnnobs.trainer.review import provenance
+from qnnobs.trainer.uncertainty import deviations
 
 
 def smooth(
@@ -45,7 +46,7 @@ def smooth(
 
 def smoothed(policy: Policy, signals: Signals) -> tuple[Array, Array]:
     """x[k|N] (N, n) and its standard deviations. Raises InputError without the filter's noise."""
-    model, trained, bars = policy.model, provenance.read(policy), policy.error_bars
+    model, trained = policy.model, provenance.read(policy)
     if not (variances := policy.variances or (trained and trained.variances)):
         raise InputError(
             "this policy does not keep the noise that a smoother needs: it is older, or was made "
@@ -57,7 +58,7 @@ def smoothed(policy: Policy, signals: Signals) -> tuple[Array, Array]:
         jumps = screening.screened(member, signals, 2 * screening.quanta(signals.y)).jumps
         found = smoother.smoothed(member, signals, jumps)
     states = model.x0 + shortest(found.states - model.x0, model.state_periods)
-    return states, np.sqrt(found.variances) * (bars.scale if bars else 1)
+    return states, deviations.of_filter(policy, found.variances, states)
 
 
 def rejected(policy: Policy, data: Dataset) -> Mask:

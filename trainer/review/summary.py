@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qnnobs.runtime.model.saving import as_key
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
-from qnnobs.trainer.review import advice, deviations, provenance
+from qnnobs.trainer.review import advice, provenance
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.scoring import ratio
+from qnnobs.trainer.uncertainty import deviations
 
 _ERRORS = {"state_error": "state error", "forecast_error": "forecast", "output_error": "next"}
 
@@ -51,10 +53,17 @@ class Summary:
         if set(self._facts["warnings"]).difference(usual):
             yield Step("Read the warnings.")
         name = f'"{policy_file}"' if " " in policy_file else policy_file
-        if not self._ours["state_error"]:
+        state = self._trained and self._trained.settings.get("to_check")
+        if state in self._model.states and state not in self._ours["state_error"]:
+            yield Step(
+                f"Spot checks of {state!r} would help most. Measure it a few times, put the values "
+                "in a column that is otherwise empty, and train again with this under [references]:",
+                f'{as_key(state)} = "COLUMN"',
+            )
+        elif not self._ours["state_error"]:
             command = f"qnnobs evaluate {name} LOG --reference STATE=COLUMN"
             yield Step("To measure the error, log a true state once:", command)
-        elif not self._evidence.unseen:
+        if self._ours["state_error"] and not self._evidence.unseen:
             yield Step("Check it on another run:", f"qnnobs evaluate {name} LOG")
         yield Step("Export it:", f"qnnobs export {name} --out observer.h")
 
@@ -74,7 +83,7 @@ class Summary:
             share = f"{coverage[name]:.0%}" if name in coverage else "-"
             deviation = "*" * (name in opinions) + _cell(usual)
             rows.append([name, deviation, *[_cell(errors.get(name)), share] * bool(errors)])
-        note = f"* With no reference in training, this is {UNCALIBRATED}." * bool(opinions)
+        note = f"* With no full reference in training, this is {UNCALIBRATED}." * bool(opinions)
         return Table(rows, note)
 
     def _sensors(self) -> Table:

@@ -8,6 +8,7 @@ from qnnobs.trainer.choice.learner import Learned
 from qnnobs.trainer.choice.options import Options
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.logs.log import Samples
+from qnnobs.trainer.uncertainty.parameters import Posterior
 
 
 class Outcome(NamedTuple):
@@ -17,3 +18,4 @@ class Outcome(NamedTuple):
     tuned: Tuned
     learned: Learned | None  # if a constant gain passed
     choice: Choice
+    posterior: Posterior

@@ -1,0 +1,1 @@
+"""How sure the result is: of the parameters, and of the states."""

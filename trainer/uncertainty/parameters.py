@@ -1,0 +1,78 @@
+"""How well the logs determine the named parameters, and what that leaves open in the states."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.fit.levenberg_marquardt import Block, Unknowns
+from qnnobs.trainer.kalman.references import Fit
+from qnnobs.trainer.uncertainty.parameter_estimate import Parameter
+
+VAGUE = 0.5  # of a prior deviation: the logs say little of a parameter that is less sure than this
+_UNMOVED = 1e-3  # likewise
+_STEP = 0.1  # of a posterior deviation, which keeps to the straight part of a trade-off
+
+
+class Posterior(NamedTuple):
+    """Of q parameters, and of the estimates on S fitted rows."""
+
+    parameters: dict[str, Parameter]
+    root: Array  # (q, q), L with L L' their covariance, in prior deviations
+    x: Array  # (S, n), x[k|k]
+    effects: Array  # (q, S, n), its change along each column of L
+    guessed: Array  # (n,), its spread under the guesses, over that under the fit
+    put_back: Array  # (q, n), and with one parameter at its guess
+
+    @property
+    def variances(self) -> Array:
+        """(n,), that the parameters leave in the states."""
+        return np.asarray(np.mean(self.effects**2, axis=1).sum(axis=0))
+
+    def most_telling(self, state: int) -> str:
+        """The parameter that would take most off a state's variance, if it were known."""
+        axes = self.root / (np.linalg.norm(self.root, axis=1, keepdims=True) + 1e-300)
+        return [*self.parameters][np.sum((axes @ self.effects[:, :, state]) ** 2, axis=1).argmax()]
+
+
+def posterior(fit: Fit) -> Posterior:
+    """A vague parameter that still stands at its guess counts as held."""
+    space, point, names = fit.space, fit.point, fit.space.model.parameters
+    q, move, free = len(names), point["parameters"], space.adjustable
+    sizes, axes = np.linalg.eigh(_covariance(fit) if names else np.empty((0, 0)))
+    root = axes * np.sqrt(sizes.clip(0, 1))
+    moves = [move, *(move + _STEP * root.T), 0 * move, *(move * (1 - np.eye(q)))] if q else [move]
+    x = space.replays([point | {"parameters": each} for each in moves]).now[:, space.data.fitted]
+    effects = np.nan_to_num(shortest(x[1 : q + 1] - x[0], space.data.state_periods)) / _STEP
+    spreads = np.nan_to_num(x[-q - 1 :].std(axis=1) / x[0].std(axis=0), nan=1, posinf=1)
+
+    deviations, estimates = np.linalg.norm(root, axis=1), {}
+    for i, (name, value) in enumerate(space.model_at(point).parameters.items()):
+        held = deviations[i] > VAGUE and abs(move[i]) < _UNMOVED
+        deviation = None if held else float(deviations[i] * free.deviations[i])
+        estimates[name] = Parameter(names[name], value, deviation)
+    return Posterior(estimates, root, x[0], effects, spreads[0], spreads[1:])
+
+
+def _covariance(fit: Fit) -> Array:
+    """Of the parameters' moves, given that a guess may be one prior deviation out.
+
+    It comes from the loss's curvature and from how its slope scatters over the logs, so errors
+    that last count for what they are worth. The pull towards the guesses counts too.
+    """
+    unknowns = Unknowns(fit.point, fit.space.noise | {"parameters": Block()})
+    curvature, slope, scatter = fit.surface.quadratic(unknowns, unknowns.start)
+    named = unknowns.names == "parameters"
+    # The scatter says nothing of a direction without curvature, so it also sets a common scale.
+    ridge = 1e-9 + 1e-12 * np.diag(curvature)
+    inverse = np.linalg.inv(curvature + np.diag(ridge + 1e-4 * ~named))
+    scale = np.trace(inverse @ scatter) / max(np.trace(inverse @ curvature), 1)
+    scale = max(scale, 1 / np.count_nonzero(fit.space.data.fitted))
+
+    inverse = np.linalg.inv(curvature + np.diag(ridge + np.where(named, scale, 1e-4)))
+    bias = inverse @ (slope * named)
+    variances = np.maximum(scale * np.diag(inverse), np.diag(inverse @ scatter @ inverse))
+    widened = np.sqrt((variances.clip(0) + np.minimum(bias**2, 1)) / np.abs(np.diag(inverse)))
+    covariance = inverse * np.sign(np.diag(inverse)) * widened * widened[:, None]
+    return np.asarray(covariance[np.ix_(named, named)])
