@@ -1,5 +1,6 @@
 """The plant file: TOML in, the arguments of Model out."""
 
+import hashlib
 import re
 import tomllib
 from collections.abc import Collection
@@ -33,6 +34,7 @@ TEMPLATES = (
     *("pendulum", "tilt", "motor", "altitude", "thermal"),
     *("attitude", "rover", "battery", "pmsm"),
 )
+_EARLIER_PENDULUM = "d6fc2a632760266b"  # the digest of that template before it had a min
 _MAX_DOTS = 2000  # in a line: tomllib's time grows with the square of a dotted key's length
 
 
@@ -49,9 +51,10 @@ def template(name: str) -> str:
 
 
 def is_example(path: Path) -> bool:
-    """Whether a file is a pendulum's plant file just as we wrote it."""
+    """Whether a file is a pendulum's plant file just as we wrote it, in any release."""
     ours = (example().encode(), template("pendulum").encode())
-    return path.is_file() and path.read_bytes() in ours
+    text = path.read_bytes() if path.is_file() else b""
+    return text in ours or hashlib.sha256(text).hexdigest()[:16] == _EARLIER_PENDULUM
 
 
 def read(path: FilePath) -> dict[str, Any]:

@@ -35,8 +35,8 @@ class Adjustable(NamedTuple):
 
     def prior(self, precision: Array | float) -> Block:
         """On the moves, about the guesses and within the bounds."""
-        room = ((bound - self.guess) / (self.deviations + 1e-300) for bound in self.bounds)
-        return Block(0, precision, *room)
+        lower, upper = ((bound - self.guess) / (self.deviations + 1e-300) for bound in self.bounds)
+        return Block(0, precision, lower, upper)
 
 
 def parameters(model: Model, x: Array | None = None, u: Array | None = None) -> Adjustable:

@@ -100,10 +100,9 @@ class LogMeanSquares:
         """(c,), the mean squares if each error had been left out of a fit with this curvature."""
         errors = self.errors(replays)
         J = slopes(errors, steps) * np.sqrt(self.weights(replays)).ravel()
-        leverage = np.sum(J * (np.linalg.pinv(curvature, 1e-14) @ J), axis=0).reshape(
-            errors[0].shape
-        )
-        return np.asarray(self._means(errors[:1] / (1 - leverage), 0 * errors[:1, 0])[0])
+        leverage = np.sum(J * (np.linalg.pinv(curvature, 1e-14) @ J), axis=0)
+        apart = errors[:1] / (1 - leverage.reshape(errors[0].shape))
+        return np.asarray(self._means(apart, self.unlogged(replays)[:1])[0])
 
     def _means(self, errors: Array, unlogged: Array) -> Array:
         logged = np.einsum("lsc,lsc,sc->lc", errors, errors, self._weights)

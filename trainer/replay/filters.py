@@ -18,9 +18,8 @@ def estimator_of(policy: Policy) -> Estimator:
     """Without its gate."""
     if policy.variances:
         return Varying(policy.model, policy.variances)
-    return Candidate(
-        Dynamics.of(policy.model), policy.K, None if policy.model.equations else policy.M
-    )
+    M = None if policy.model.equations else policy.M
+    return Candidate(Dynamics.of(policy.model), policy.K, M)
 
 
 def trace_of(estimator: Estimator, signals: Signals) -> Trace:

@@ -61,15 +61,13 @@ def evaluate_training(policy: Policy, outcome: Outcome) -> Evaluation:
 
 
 def _about_spot_checks(outcome: Outcome) -> Iterator[str]:
-    tuned = outcome.tuned
-    missed = np.broadcast_to(tuned.fit.missed, tuned.model.n)
-    for name, count, square in zip(
-        tuned.model.states, tuned.data.spot_checks.sum(axis=0), missed, strict=True
-    ):
-        figure = f" Each left out in turn, the filter missed them by about {square**0.5:.2g}."
-        if count:
-            yield f" {name!r} has {count} spot check(s): enough to tune on, but not to score it."
-            yield figure * bool(count > 1 and np.isfinite(square))
+    model, tuned = outcome.given, outcome.tuned
+    counts = tuned.data.spot_checks.sum(axis=0)
+    missed = np.sqrt(np.broadcast_to(tuned.fit.missed, model.n))
+    for i in np.flatnonzero(counts):
+        yield f" {model.states[i]!r} has {counts[i]} spot check(s), too few to score it."
+        if counts[i] > 1 and np.isfinite(missed[i]):
+            yield f" With each left out of the fit in turn, they are missed by {missed[i]:.2g} RMS."
 
 
 def _finished(candidate: Candidate) -> Candidate:

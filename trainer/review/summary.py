@@ -57,7 +57,7 @@ class Summary:
         if state in self._model.states and state not in self._ours["state_error"]:
             yield Step(
                 f"Spot checks of {state!r} would help most. Measure it a few times, put the values "
-                "in a column that is otherwise empty, and train again with this under [references]:",
+                "in an otherwise empty column, and train again with this under [references]:",
                 f'{as_key(state)} = "COLUMN"',
             )
         elif not self._ours["state_error"]:

@@ -27,10 +27,9 @@ def along(policy: Policy, signals: Signals, current: bool) -> Array:
 
 def of_filter(policy: Policy, variances: Array, x: Array) -> Array:
     """(N, n), from the Kalman filter's or the smoother's own variances and estimates."""
-    bars = policy.error_bars
-    return np.asarray(
-        np.sqrt(bars.variances(variances)) + bars.growth(x) if bars else variances**0.5
-    )
+    if not (bars := policy.error_bars):
+        return np.sqrt(variances)
+    return np.asarray(np.sqrt(bars.variances(variances)) + bars.growth(x))
 
 
 def has_any(policy: Policy) -> bool:

@@ -33,7 +33,8 @@ class Posterior(NamedTuple):
     def most_telling(self, state: int) -> str:
         """The parameter that would take most off a state's variance, if it were known."""
         axes = self.root / (np.linalg.norm(self.root, axis=1, keepdims=True) + 1e-300)
-        return [*self.parameters][np.sum((axes @ self.effects[:, :, state]) ** 2, axis=1).argmax()]
+        explained = np.sum((axes @ self.effects[:, :, state]) ** 2, axis=1)
+        return [*self.parameters][int(explained.argmax())]
 
 
 def posterior(fit: Fit) -> Posterior:
