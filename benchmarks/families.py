@@ -87,6 +87,7 @@ FAMILIES = {
     "cell": partial(of_physics, hard_rigs.cell, lengths=(2000, 2000)),
     "flat cell": partial(of_physics, partial(hard_rigs.cell, flat=True), lengths=(2000, 2000)),
     "coil": partial(of_physics, hard_rigs.coil),
+    "dry friction": partial(of_physics, hard_rigs.dry_friction),
     "shaken base": partial(of_physics, hard_rigs.shaken_base),
     "ranged robot": partial(of_physics, hard_rigs.ranged_robot, lengths=(2000,), settle=SETTLE),
     "blind start": blind_start,

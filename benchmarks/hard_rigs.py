@@ -253,6 +253,36 @@ def upright(rng):
     )
 
 
+def dry_friction(rng):
+    """A driven pendulum with a precise gyro, and dry friction that its equations lack."""
+    k, c, dt, friction = rng.uniform(6, 16), rng.uniform(0.05, 0.2), 0.05, rng.uniform(0.1, 0.4)
+    model = qnnobs.Model(
+        dt=dt,
+        inputs=["torque"],
+        derivatives={"angle": "rate", "rate": "-k*sin(angle) - c*rate + b*torque"},
+        measurements={"gyro": "rate"},
+        parameters=_guessed(rng, 1.25, k=k, c=c, b=1),
+    )
+
+    def rates(x, u):
+        return np.array(
+            [x[1], u[0] - k * np.sin(x[0]) - c * x[1] - friction * np.tanh(x[1] / 0.05)]
+        )
+
+    def step(x, u):
+        middle = rates(x + dt / 2 * (first := rates(x, u)), u)
+        return x + dt / 6 * (first + 4 * middle + rates(x + dt * (2 * middle - first), u))
+
+    return Physics(
+        model,
+        step,
+        lambda x, u: x[1:],
+        lambda rng, rows: 2 * _held(rng, rows, 20),
+        (np.array([0, 1e-4]), np.zeros(1), 10 ** rng.uniform(-3.5, -2, 1)),
+        np.array([0.5, 0.5]),
+    )
+
+
 def offset_fix(rng):
     """A robot whose fix reads too far east, which only a reference can show."""
     offset, noise = rng.uniform(0.5, 2), rng.uniform(0.3, 1)

@@ -21,6 +21,8 @@ _WORTH_A_CHANGE = 0.02  # in loss, which is 1 % in RMS error
 
 def least_error(space: Space, point: Point, horizon: int | None) -> Fit:
     """From the likeliest point. `horizon` is the furthest forecast, if the user gave one."""
+    if space.data.well_referenced.any():  # which can show where the noise really is
+        space = space.with_noise_on(np.ones(space.model.n, bool))
     data, rungs = space.data, _rungs(space, point)
     # Over a horizon near the length of the logs, a random walk can seem to come back.
     longest = min(np.diff(data.signals.bounds).max() // 4, len(data.scored) // 12, _FURTHEST)

@@ -7,18 +7,19 @@ import numpy as np
 
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.integrators import CHOICES
-from qnnobs.runtime.model.dynamics import is_nonlinear, roaming
+from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.fit import adjustable
 from qnnobs.trainer.fit.levenberg_marquardt import Block, Point, along_valley, minimum
 from qnnobs.trainer.kalman import priors, whiteness
-from qnnobs.trainer.kalman.space import MOST, OUTLIER, Space, untuned
+from qnnobs.trainer.kalman.space import Space, untuned
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
 
 _STEP_ERROR = 5e-4  # of a state's move in a sample. It biases rates by as much: a count in 11 bits
 _WORTH_NOISE = 0.1  # in loss, before a kinematic state is given noise of its own
-_WANDERING = 0.25  # of the growth of a random walk, which real noise on such a state would have
+_WANDERING = 0.5  # of the growth of a random walk, which real noise on such a state would have
+_WHITE = 0.1  # the most misfit that a right model shows
 
 
 def roughly_tuned(model: Model, data: Dataset) -> tuple[Space, Point]:
@@ -28,11 +29,8 @@ def roughly_tuned(model: Model, data: Dataset) -> tuple[Space, Point]:
     error of the model there, and bend the other states to do so.
     """
     space, point = untuned(model, data)
-    bounds = space.noise["states"]
-    space = space.with_most_state_noise(
-        np.where(adjustable.kinematic(model), bounds.lower, bounds.upper)
-    )
-    point = minimum(space.likelihood, _best_rung(space, space.ladder(point)), space.noise, 4)
+    space = space.with_noise_on(~adjustable.kinematic(model))
+    point = minimum(space.likelihood, _best_rung(space, point), space.noise, 4)
     return space.restarted(point), point
 
 
@@ -51,29 +49,30 @@ def likeliest(space: Space, point: Point) -> tuple[Space, Point]:
     return _with_kinematic_noise(space, point, blocks["parameters"])
 
 
-def _best_rung(space: Space, rungs: list[Point]) -> Point:
-    scaled = (rung | {"outlier": OUTLIER} for rung in space.consistent(rungs))
+def _best_rung(space: Space, point: Point) -> Point:
+    rungs = space.ladder(point)
+    scaled = (rung | {"outlier": point["outlier"]} for rung in space.consistent(rungs))
     return space.likelihood.best([*rungs, *scaled])
 
 
 def _with_kinematic_noise(space: Space, point: Point, parameters: Block) -> tuple[Space, Point]:
-    """Give those states noise after all, if that is much likelier.
+    """Give those states noise after all, if that is much likelier and makes the model right.
 
-    The search starts with noise on them alone, since the fit so far has been bent to do without.
+    A force that the model lacks is also likelier with such noise, but the innovations are then
+    not white, or the corrections cancel out. A sensor's stated noise overrules those signs.
     """
     if not (kinematic := adjustable.kinematic(space.model)).any():
         return space, point
-    loose = space.with_most_state_noise(np.full(len(kinematic), np.log(MOST)))
-    start = _best_rung(loose, loose.rungs(point, [loose.noise_on(kinematic)]))
+    loose = space.with_noise_on(np.ones_like(kinematic))
+    start = loose.likelihood.best([point, *loose.ladder(point)])
     noisy = minimum(loose.likelihood, start, loose.noise | {"parameters": parameters})
     before, after = loose.likelihood.losses([point, noisy])
     if before - after < _WORTH_NOISE:
         return space, point
-    # Where nothing pulls a state back, corrections that cancel out follow a sensor's error.
     w = whiteness.corrections(loose.member(noisy), loose.data)
-    growth = whiteness.persistence(w, max(len(w) // 16, 1))[kinematic & roaming(space.model)]
-    copies = growth.size and growth.max() < _WANDERING and not space.has_stated_sensor
-    return (space, point) if copies else (loose.restarted(noisy), noisy)
+    wanders = whiteness.persistence(w, max(len(w) // 16, 1))[kinematic].max() > _WANDERING
+    taken = (wanders and whiteness.misfit(loose, noisy) < _WHITE) or space.has_stated_sensor
+    return (loose.restarted(noisy), noisy) if taken else (space, point)
 
 
 def _with_fine_integrator(space: Space, point: Point) -> Space:

@@ -97,30 +97,25 @@ class Space:
     def bounded(self, point: Point) -> Point:
         return point | {k: np.clip(point[k], b.lower, b.upper) for k, b in self.noise.items()}
 
-    def with_most_state_noise(self, upper: Array) -> "Space":
-        return replace(
-            self, noise=self.noise | {"states": self.noise["states"]._replace(upper=upper)}
-        )
-
-    def noise_on(self, states: Mask) -> Point:
-        """Process noise on some states (n,) alone, each at its reach."""
-        sizes = np.where(states, 2 * np.log(self.reach), -np.inf)
-        return {"states": sizes, "inputs": np.full(self.model.m, -np.inf)}
+    def with_noise_on(self, states: Mask) -> "Space":
+        """With the noise of all other states held at its least."""
+        bounds = self.noise["states"]
+        upper = np.where(states, np.log(MOST), bounds.lower)
+        return replace(self, noise=self.noise | {"states": bounds._replace(upper=upper)})
 
     def ladder(self, point: Point, step: int = 1, as_it_is: bool = False) -> list[Point]:
-        """`rungs` of noise on all states, on the hidden ones that are forced, or on the inputs."""
-        forced, every = is_hidden(self.model) & ~self._kinematic, np.ones(self.model.n, bool)
-        on_inputs = self.noise_on(~every) | {"inputs": 2 + np.log(_input_variances(self.data))}
-        shapes = [
-            self.noise_on(every),
-            *[self.noise_on(forced)] * bool(forced.any()),
-            *[on_inputs] * bool(self.model.m),
-            *[{name: point[name] + np.log(100) for name in on_inputs}] * as_it_is,
-        ]
-        return self.rungs(point, shapes, step)
+        """Over 14 decades of process noise, since a loss has several valleys.
 
-    def rungs(self, point: Point, shapes: Sequence[Point], step: int = 1) -> list[Point]:
-        """Each shape of process noise over 14 decades, since a loss has several valleys."""
+        It is put on all states, on the hidden ones that are forced, or on the inputs.
+        """
+        silent = {name: point[name] - np.inf for name in ("states", "inputs")}
+        forced, on_states = is_hidden(self.model) & ~self._kinematic, 2 * np.log(self.reach)
+        shapes = [
+            silent | {"states": on_states},
+            *[silent | {"states": np.where(forced, on_states, -np.inf)}] * bool(forced.any()),
+            *[silent | {"inputs": 2 + np.log(_input_variances(self.data))}] * bool(self.model.m),
+            *[{name: point[name] + np.log(100) for name in silent}] * as_it_is,
+        ]
         rungs = (
             self.bounded(point | {name: sizes + rung for name, sizes in shape.items()})
             for shape in shapes
