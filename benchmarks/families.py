@@ -82,6 +82,7 @@ FAMILIES = {
     "drifting tilt": partial(of_physics, mobile_rigs.lasting_error),
     "barometer": partial(of_physics, mobile_rigs.barometer),
     "shaken imu": partial(of_physics, hard_rigs.shaken_imu),
+    "true gyro": partial(of_physics, partial(hard_rigs.shaken_imu, biased=False)),
     "beacons": partial(of_physics, hard_rigs.beacons, lengths=(2000,)),
     "slipping robot": partial(of_physics, hard_rigs.slipping_robot),
     "cell": partial(of_physics, hard_rigs.cell, lengths=(2000, 2000)),

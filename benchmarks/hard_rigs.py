@@ -80,9 +80,9 @@ def slipping_robot(rng):
     )
 
 
-def shaken_imu(rng):
-    """A gyro with a bias, and two accelerometers in a hand that moves to and fro."""
-    dt, bias, pace = 0.01, rng.normal(0, 0.01), rng.uniform(3, 12)
+def shaken_imu(rng, biased=True):
+    """A gyro that may have a bias, and two accelerometers in a hand that moves to and fro."""
+    dt, bias, pace = 0.01, biased * rng.normal(0, 0.01), rng.uniform(3, 12)
     shake, damping = 10 ** rng.uniform(-0.5, 0.3), rng.uniform(0.2, 0.7)
     model = qnnobs.Model(
         dt=dt,

@@ -31,6 +31,9 @@ RULES = {
     "a slower filter": Rule("kalman.lasting_errors._CLEARLY", np.inf, "shaken imu"),
     "like sensors are tied": Rule("kalman.lasting_errors._ALIKE", 0.5, "shaken imu"),
     "forecasts": Rule("kalman.least_error._WORTH_A_CHANGE", np.inf, "slipping robot"),
+    "guesses of zero are shrunk": Rule(
+        "kalman.least_error.shrunk", lambda fit: fit.point, "true gyro"
+    ),
     "more starts": Rule("kalman.references._FEW", 0, "flat cell", "full"),
     "a gain with a memory": Rule(
         "choice.learner.usable_gains", lambda _: np.False_, "linearised swing"

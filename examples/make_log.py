@@ -73,6 +73,16 @@ def servo(rng, rows=1500):
     return 0.01, {"volts": volts, "tach": tach, "encoder": encoder}, {"speed": speed}
 
 
+def drive(rng, rows=3000):
+    """A motor with R = 2, k = 400 and c = 5. Ten times, its current is read off a meter."""
+    volts = np.repeat(rng.uniform(-6, 6, rows // 50), 50)
+    current = lfilter([0, (1 - np.exp(-0.1)) / 2], [1, -np.exp(-0.1)], volts)
+    torque = 200 * (current + np.roll(current, -1)) + rng.normal(0, 20, rows)
+    tach = rng.normal(lfilter([0, 0.002], [1, -np.exp(-0.01)], torque), 0.5)
+    meter = np.where(np.arange(rows) % (rows // 10) == 40, rng.normal(current, 0.02), np.nan)
+    return 0.002, {"volts": volts, "tach": tach, "meter": meter}, {"current": current}
+
+
 def rover(rng, rows=2400):
     """A fix each second with 0.8 m of noise, but for half a minute under trees."""
     v, w = 1 + 0.2 * wander(rng, rows, 0.98), 0.15 * wander(rng, rows, 0.96)
@@ -111,7 +121,8 @@ def battery(rng, rows=4000):
 
 
 RIGS = {
-    rig.__name__: rig for rig in (tilt, motor, altitude, thermal, servo, rover, attitude, battery)
+    rig.__name__: rig
+    for rig in (tilt, motor, altitude, thermal, servo, drive, rover, attitude, battery)
 }
 
 

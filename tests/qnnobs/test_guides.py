@@ -91,6 +91,16 @@ def test_from_raw_log_to_c_call(cli, require, follow, page, log, state, bar):
     assert rms(shortest(in_c - column_of(rows, state, "true_"), period)[300:]) < bar
 
 
+def test_spot_checks_mend_a_hidden_state(follow):
+    follow("docs/spot-checks.md")
+    truth = np.genfromtxt("unseen.csv", delimiter=",", names=True)["true_current"]
+    before, after = (
+        rms(np.genfromtxt(name, delimiter=",", names=True)["current"] - truth)
+        for name in ("before.csv", "after.csv")
+    )
+    assert after < 0.03 < 0.3 < before
+
+
 def test_comparing_with_a_kalman_filter(follow):
     follow("docs/kalman.md")
     assert Path("mine.json").exists()

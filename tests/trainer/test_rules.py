@@ -16,6 +16,7 @@ SEEDS = {
     "a slower filter": 504,
     "like sensors are tied": 502,
     "forecasts": 501,
+    "guesses of zero are shrunk": 507,
     "more starts": 504,
     "a gain with a memory": 500,
     "a steady push": 507,

@@ -41,10 +41,8 @@ class Choice(NamedTuple):
 def chosen(tuned: Tuned, constant: Candidate | None, options: Options) -> Choice:
     """The constant gain, wherever it is as good. Raises RunError if it must be, and gets lost."""
     model, asked = tuned.model, options.gain
-    theirs, ours = (
-        _entry(tuned.filter, tuned, options),
-        constant and _entry(constant, tuned, options),
-    )
+    theirs = _entry(tuned.filter, tuned, options)
+    ours = constant and _entry(constant, tuned, options)
     failures = ours.recovery.failures if ours and is_nonlinear(model) else 0
     if ours and failures and asked == "constant":
         raise RunError(
@@ -83,9 +81,8 @@ def _entry(observer: Estimator, tuned: Tuned, options: Options) -> Entry:
     if gate := gate_for(observer, data, tuned.false) if gated else None:
         signals = signals.without(rejected_by(gate, observer, tuned.model, signals))
     squares = _mean_squares(observer, tuned, signals, options.scored_rows(data))
-    return Entry(
-        observer, gate, squares, tuned.wrong_starts.recovery(observer), _follows(observer, tuned)
-    )
+    recovery = tuned.wrong_starts.recovery(observer)
+    return Entry(observer, gate, squares, recovery, _follows(observer, tuned))
 
 
 def _mean_squares(observer: Estimator, tuned: Tuned, signals: Signals, rows: Mask) -> Array:

@@ -9,6 +9,7 @@ from qnnobs.trainer.fit.levenberg_marquardt import Point, charge, minimum
 from qnnobs.trainer.kalman import lasting_errors, priors
 from qnnobs.trainer.kalman.priors import TRUST
 from qnnobs.trainer.kalman.references import Fit, on_references, on_spot_checks
+from qnnobs.trainer.kalman.shrinkage import shrunk
 from qnnobs.trainer.kalman.space import Space
 from qnnobs.trainer.loss.forecasts import ForecastError, Forecasts
 from qnnobs.trainer.loss.objective import Objective
@@ -40,7 +41,7 @@ def least_error(space: Space, point: Point, horizon: int | None) -> Fit:
     else:
         fit = Fit(space, _on_forecasts(space, point, rungs, horizons), space.likelihood)
         fit = on_spot_checks(fit, rungs, not slower) if data.spot_checks.any() else fit
-    return fit._replace(space=fit.space.restarted(fit.point))
+    return fit._replace(space=fit.space.restarted(point := shrunk(fit)), point=point)
 
 
 def _rungs(space: Space, point: Point) -> list[Point]:
@@ -66,6 +67,5 @@ def _on_forecasts(space: Space, point: Point, rungs: list[Point], horizons: Rows
         blocks = priors.on_noise(space, start, TRUST)
         found.append(minimum(surface, start, blocks))
         charges.append(charge(found[-1], blocks))
-    return found[
-        int(np.nan_to_num(error.losses(space.replays(found)) + charges, nan=np.inf).argmin())
-    ]
+    losses = np.nan_to_num(error.losses(space.replays(found)) + charges, nan=np.inf)
+    return found[int(losses.argmin())]

@@ -164,11 +164,8 @@ class Space:
 
 def untuned(model: Model, data: Dataset) -> tuple[Space, Point]:
     """With sizes that the logs suggest, and the noise that the plant file states."""
-    scales, reach, inputs = (
-        scales_of(model, data),
-        guessed_spreads(model, data),
-        _input_variances(data),
-    )
+    scales, reach = scales_of(model, data), guessed_spreads(model, data)
+    inputs = _input_variances(data)
     # A least step is a sensor's count only if the sensor sometimes stays on one.
     stays = [not np.diff(y[np.isfinite(y)]).all() for y in data.signals.y.T]
     rounding = np.maximum(scales.resolution**2, quanta(data.signals.y) ** 2 / 12 * stays)

@@ -6,11 +6,11 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.trainer.fit.levenberg_marquardt import Block, Unknowns
+from qnnobs.trainer.kalman.shrinkage import covariance_of
 from qnnobs.trainer.kalman.references import Fit
 from qnnobs.trainer.uncertainty.parameter_estimate import Parameter
 
-VAGUE = 0.5  # of a prior deviation: the logs say little of a parameter that is less sure than this
+_VAGUE = 0.5  # of a prior deviation: the logs say little of a parameter that is less sure than this
 _UNMOVED = 1e-3  # likewise
 _STEP = 0.1  # of a posterior deviation, which keeps to the straight part of a trade-off
 
@@ -41,7 +41,7 @@ def posterior(fit: Fit) -> Posterior:
     """A vague parameter that still stands at its guess counts as held."""
     space, point, names = fit.space, fit.point, fit.space.model.parameters
     q, move, free = len(names), point["parameters"], space.adjustable
-    sizes, axes = np.linalg.eigh(_covariance(fit) if names else np.empty((0, 0)))
+    sizes, axes = np.linalg.eigh(covariance_of(fit) if names else np.empty((0, 0)))
     root = axes * np.sqrt(sizes.clip(0, 1))
     moves = [move, *(move + _STEP * root.T), 0 * move, *(move * (1 - np.eye(q)))] if q else [move]
     x = space.replays([point | {"parameters": each} for each in moves]).now[:, space.data.fitted]
@@ -50,30 +50,7 @@ def posterior(fit: Fit) -> Posterior:
 
     deviations, estimates = np.linalg.norm(root, axis=1), {}
     for i, (name, value) in enumerate(space.model_at(point).parameters.items()):
-        held = deviations[i] > VAGUE and abs(move[i]) < _UNMOVED
+        held = deviations[i] > _VAGUE and abs(move[i]) < _UNMOVED
         deviation = None if held else float(deviations[i] * free.deviations[i])
         estimates[name] = Parameter(names[name], value, deviation)
     return Posterior(estimates, root, x[0], effects, spreads[0], spreads[1:])
-
-
-def _covariance(fit: Fit) -> Array:
-    """Of the parameters' moves, given that a guess may be one prior deviation out.
-
-    It comes from the loss's curvature and from how its slope scatters over the logs, so errors
-    that last count for what they are worth. The pull towards the guesses counts too.
-    """
-    unknowns = Unknowns(fit.point, fit.space.noise | {"parameters": Block()})
-    curvature, slope, scatter = fit.surface.quadratic(unknowns, unknowns.start)
-    named = unknowns.names == "parameters"
-    # The scatter says nothing of a direction without curvature, so it also sets a common scale.
-    ridge = 1e-9 + 1e-12 * np.diag(curvature)
-    inverse = np.linalg.inv(curvature + np.diag(ridge + 1e-4 * ~named))
-    scale = np.trace(inverse @ scatter) / max(np.trace(inverse @ curvature), 1)
-    scale = max(scale, 1 / np.count_nonzero(fit.space.data.fitted))
-
-    inverse = np.linalg.inv(curvature + np.diag(ridge + np.where(named, scale, 1e-4)))
-    bias = inverse @ (slope * named)
-    variances = np.maximum(scale * np.diag(inverse), np.diag(inverse @ scatter @ inverse))
-    widened = np.sqrt((variances.clip(0) + np.minimum(bias**2, 1)) / np.abs(np.diag(inverse)))
-    covariance = inverse * np.sign(np.diag(inverse)) * widened * widened[:, None]
-    return np.asarray(covariance[np.ix_(named, named)])

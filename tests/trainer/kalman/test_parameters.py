@@ -10,6 +10,7 @@ from benchmarks import nonlinear_rigs
 from examples import make_log
 from qnnobs import Log, Model, QnnobsWarning, train
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.kalman import likeliest
 from tests.support import PAPER_COST, current_estimates, rms, swing
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -74,7 +75,7 @@ def test_a_guess_of_the_wrong_sign_is_not_passed_over():
         train(guessed(c=-0.2), swing(400))
 
 
-def test_a_hidden_states_scale_is_held_and_linear_equations_give_a_linear_policy(tmp_path):
+def test_a_hidden_states_scale_is_kept_and_linear_equations_give_a_linear_policy(tmp_path):
     """The outputs show only the product of `drive` and `coupling`."""
     model = Model(
         dt=0.1,
@@ -89,7 +90,8 @@ def test_a_hidden_states_scale_is_held_and_linear_equations_give_a_linear_policy
         x[k + 1] = truth.A @ x[k] + truth.B[:, 0] * push
     result = train(model, Log(u, x[:-1, 1] + 0.002 * rng.normal(size=800)))
     found = result.evaluation.parameters
-    assert (found["drive"], found["coupling"].value) == ((1, 1, None), pytest.approx(2, rel=0.01))
+    assert [found["drive"].value, found["coupling"].value] == pytest.approx([1, 2], rel=0.01)
+    assert found["drive"].uncertainty > 0.2
     result.policy.save(tmp_path / "p.json")
     assert json.loads((tmp_path / "p.json").read_text())["format"] == 1
     np.testing.assert_allclose(qnnobs.Policy.load(tmp_path / "p.json").model.A, truth.A, atol=0.002)
@@ -109,6 +111,22 @@ def test_the_papers_cost_works_with_equations(method):
     policy = train(guessed(**PAPER_COST), swing(400, angle=1), method=method).policy
     assert (policy.training["Q"], policy.training["settings"]["papers_cost"]) == ([[10]], True)
     assert angle_error(policy) < 0.05
+
+
+@pytest.mark.parametrize("noise", [0, 0.002])
+def test_a_force_that_the_equations_lack_is_not_taken_for_noise_on_the_angle(noise, monkeypatch):
+    """Linear equations, a wide swing and a precise gyro."""
+    model = guessed().replace(derivatives={"angle": "rate", "rate": "-k*angle - c*rate + b*torque"})
+    log, unseen = (swing(600, ["angle"], angle=1.5, noise=noise, seed=seed) for seed in (0, 1))
+
+    def error():
+        x = current_estimates(train(model, Log(log.u, log.y), gain="varying").policy, unseen)
+        return rms((x[:, 0] - unseen.references["angle"])[100:])
+
+    with_the_rule = error()
+    monkeypatch.setattr(likeliest, "_WHITE", np.inf)
+    monkeypatch.setattr(likeliest, "_WANDERING", 0)
+    assert error() > 2 * with_the_rule
 
 
 def test_a_knock_that_throws_the_observer_is_named():

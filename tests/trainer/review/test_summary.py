@@ -54,7 +54,7 @@ def test_stages_that_repeat_are_folded_and_an_unchecked_error_is_not_claimed(cli
     cli("simulate", "pendulum", "--out", "log.csv", "--samples", 300)
     out = cli("train", "log.csv", "--model", "p.toml", "--out", "p.json", "--gain", "varying").out
     assert out.startswith("The state error was not measured\n")
-    assert "--reference STATE=COLUMN" in out and "Read the warnings" not in out
+    assert "Spot checks of 'angle' would help most" in out and "Read the warnings" not in out
     rows = re.findall(r"(?m)^(\w+ \w+) +[\d.]+ .* s$", out)
     folded = re.findall(r"is also the (\w+ \w+)", " ".join(out.split()))
     assert folded and sorted(rows + folded) == sorted([*STAGES, "varying gain"])
