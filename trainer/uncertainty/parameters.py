@@ -6,8 +6,8 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.trainer.kalman.shrinkage import covariance_of
 from qnnobs.trainer.kalman.references import Fit
+from qnnobs.trainer.kalman.shrinkage import covariance_of
 from qnnobs.trainer.uncertainty.parameter_estimate import Parameter
 
 _VAGUE = 0.5  # of a prior deviation: the logs say little of a parameter that is less sure than this
