@@ -18,6 +18,7 @@ from qnnobs.trainer.kalman.tuner import tuned
 from qnnobs.trainer.kalman.turns import periods_with_unseen_turns
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.logs.log import Samples
+from qnnobs.trainer.network.correction import with_correction
 from qnnobs.trainer.qnn.sdp import Fit
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
@@ -55,6 +56,7 @@ def train(
     horizon: int | None = None,
     gate: bool | None = None,
     gain: str = "auto",
+    network: str = "auto",
     time_unit: str | None = None,
     resample: bool = False,
     progress: Progress | None = None,
@@ -81,6 +83,8 @@ def train(
         gate: whether the policy rejects implausible readings; by default, if the logs have any.
         gain: "constant", "varying", or "auto" for a constant gain unless it loses its way or is
             over 5 % worse. Any method but "refined", or the model's own Q or R, means constant.
+        network: "auto" lets a QNN correct each state that has a full reference, if it clearly
+            gains. "off" does not, and nor do the plain method and the model's own Q or R.
         time_unit: "s", "ms", "us", "ns" or the seconds in one count, where a header does not say.
         resample: interpolate logs whose sample time is not the model's.
         progress: called with the stage's name and the fraction done.
@@ -90,8 +94,9 @@ def train(
         RunError: a solver failed in the plain method, where the others warn and carry on; or the
             gain must be constant, and none follows the logs and recovers from wrong starts.
     """
+    fit = Fit(beta, loss, solver)
     options = checked_options(
-        model, method, window, Fit(beta, loss, solver), probing, seed, max_rows, horizon, gate, gain
+        model, method, window, fit, probing, seed, max_rows, horizon, gate, gain, network
     )
     check_detectable(model)
     show = progress or (lambda stage, done: None)
@@ -116,6 +121,8 @@ def train(
         constant = constant if choice.constant else None
         outcome = Outcome(model, samples, options, kalman, constant, choice, posterior(kalman.fit))
         policy = assembled_policy(outcome)
+        if options.network:
+            policy = with_correction(policy, kalman.data, solver)
         return TrainingResult(policy, evaluate_training(policy, outcome))
 
 

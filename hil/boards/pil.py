@@ -15,7 +15,7 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError, RunError
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.observer import Observer
-from qnnobs.runtime.policy.policy import Policy, with_constant_gain
+from qnnobs.runtime.policy.policy import Policy, with_constant_gain, with_network
 
 _REBUILD = "Run `qnnobs firmware` with this policy, then build and flash it"
 
@@ -62,7 +62,7 @@ def exchange(
 ) -> Exchange:
     """Feed each run's u (N, m) and y (N, p) to the board in lock-step.
 
-    The board may hold the constant gain of a varying policy, as it does in fixed point.
+    The board may hold the policy without its network, or its constant gain, as in fixed point.
     Raises InputError if the board holds another policy, and RunError if it stops answering.
     """
     model, board = policy.model, _Board(port, wait)
@@ -71,8 +71,11 @@ def exchange(
     if not info.states:
         raise InputError(f"the board holds no observer. {_REBUILD}")
     held = info.policy_hash.decode("ascii", "replace")
-    if policy.variances and policy.K is not None and held != policy.hash:
-        policy = constant if (constant := with_constant_gain(policy)).hash == held else policy
+    forms = [
+        with_network(policy, None),
+        *([] if policy.K is None else [with_constant_gain(policy)]),
+    ]
+    policy = next((form for form in (policy, *forms) if form.hash == held), policy)
     if held != policy.hash:
         raise InputError(
             f"the board holds a different policy: {held}, not {policy.hash}. {_REBUILD}"

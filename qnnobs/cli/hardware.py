@@ -235,9 +235,7 @@ def _in_fixed_point(policy: "qnnobs.Policy", ranges: list[str] | None) -> "Choic
     from qnnobs.runtime.policy.policy import with_constant_gain
     from qnnobs.trainer.export.fixed.choice import choose
 
-    return choose(
-        with_constant_gain(policy) if policy.variances else policy, options.ranges(ranges)
-    )
+    return choose(with_constant_gain(policy), options.ranges(ranges))
 
 
 def _compared(answers: "Exchange", fixed: "Choice | None") -> dict[str, Any]:

@@ -74,6 +74,9 @@ def train(
             metavar="auto|constant|varying", help="auto keeps a constant gain if it is as good."
         ),
     ] = "auto",
+    network: Annotated[
+        str, Option(metavar="auto|off", help="auto lets a QNN correct the referenced states.")
+    ] = "auto",
     time_unit: TimeUnit = None,
     resample: Resample = False,
     report: Report = None,
@@ -99,6 +102,7 @@ def train(
             horizon=horizon,
             gate=gate,
             gain=gain,
+            network=network,
             time_unit=time_unit,
             resample=resample,
             progress=progress,
@@ -181,13 +185,17 @@ def export(
         str | None,
         Option(metavar="constant", help="Export the constant gain that a varying policy keeps."),
     ] = None,
+    network: Annotated[
+        str, Option(metavar="auto|off", help="off leaves out the policy's network.")
+    ] = "auto",
 ) -> None:
     """Write a policy as a C header."""
     from qnnobs.runtime.common.files import check_outputs, write_text
     from qnnobs.trainer.export.header import exported
 
     check_outputs([out], [policy])
-    header, fixed = exported(qnnobs.Policy.load(policy), real, prefix, options.ranges(ranges), gain)
+    loaded = qnnobs.Policy.load(policy)
+    header, fixed = exported(loaded, real, prefix, options.ranges(ranges), gain, network)
     write_text(out, header)
     if fixed:
         say_table(fixed.table())

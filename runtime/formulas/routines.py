@@ -114,6 +114,10 @@ class Writer(Builder):
         result = self.apply(operation, *map(operand_of, values))
         return Value(self, result) if isinstance(result, Variable) else result
 
+    def shortest(self, value: Any, period: float) -> Any:
+        """The value within half a period of zero; or as it is, if the period is zero."""
+        return value - period * self.call("nearest", value / period) if period else value
+
     def invoke(self, name: str, times: int = 1) -> None:
         self._block.append(Invoke(name, times))
 
@@ -185,6 +189,16 @@ def statements(block: Block) -> Iterator[Assign | Branch | Invoke]:
         yield statement
         if isinstance(statement, Branch):
             yield from statements(statement.then + statement.otherwise)
+
+
+def operations(block: Block) -> int:
+    """How many it does at most, less copies and the routines that it invokes."""
+    return sum(
+        1 + max(operations(line.then), operations(line.otherwise))
+        if isinstance(line, Branch)
+        else isinstance(line, Assign) and line.operation != "copy"
+        for line in block
+    )
 
 
 def operands(block: Block) -> Iterator[Operand]:

@@ -15,6 +15,8 @@ from qnnobs.runtime.formulas.native import generated_module
 from qnnobs.runtime.observer import constant_kernels, intrinsics
 from qnnobs.runtime.observer.memory import Layout
 
+_FLAT = numba.float64[::1]
+
 
 class Kernels(NamedTuple):
     """Each takes the observer's memory first."""
@@ -44,9 +46,11 @@ def module_of(source: str) -> Any:
 @cache
 def entry_points(module: Any) -> Kernels:
     """Less numba's dispatch on types, which is as slow as a step."""
-    flat = numba.float64[::1]
-    given = flat.copy(readonly=True)
-    return Kernels(
-        compiled(module.sample, nogil=False).compile((flat, numba.intp)),
-        compiled(module.run).compile((flat, given, given, flat, numba.boolean, flat)),
-    )
+    given = _FLAT.copy(readonly=True)
+    run = compiled(module.run).compile((_FLAT, given, given, _FLAT, numba.boolean, _FLAT))
+    return Kernels(sample_of(module), run)
+
+
+@cache
+def sample_of(module: Any) -> Callable[[Array, int], bool]:
+    return compiled(module.sample, nogil=False).compile((_FLAT, numba.intp))  # type: ignore[no-any-return]

@@ -12,11 +12,12 @@ from qnnobs.runtime.common.jit import require_compiler
 from qnnobs.runtime.model.dynamics import needs_u
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.constant_gain import ConstantGain
+from qnnobs.runtime.observer.correction import Correction
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE
 from qnnobs.runtime.observer.varying_gain import VaryingGain
 from qnnobs.runtime.policy import prior
 from qnnobs.runtime.policy.ekf_calls import MOST_SAMPLES, takes_uneven_steps
-from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.policy import Policy, with_network
 
 _BAD_INPUT = "u holds NaN or infinity. Only outputs may be missing: repeat the last known input"
 _NEEDS_U = "this model's outputs depend on its inputs. Pass u after y"
@@ -33,7 +34,8 @@ class Observer:
 
     With equations, e[k] = y[k] - h(x[k], u[k]), M is K, and x[k+1] = F(x[k|k], u[k]).
 
-    With a varying gain, the correction is instead that of an extended Kalman filter.
+    With a varying gain, the correction is instead that of an extended Kalman filter. A policy's
+    network adds its own to every estimate that is returned, and never to the x above.
 
     An output that is NaN, infinite, over 1e30 or rejected by the gate is missing, and its error
     counts as zero. With every output missing nothing is corrected, so the estimate coasts on the
@@ -43,7 +45,7 @@ class Observer:
     """
 
     __slots__ = (
-        *("_gain", "_memory", "_needs_u", "_one_each", "_run", "_sample", "_search"),
+        *("_gain", "_memory", "_needs_u", "_network", "_one_each", "_run", "_sample", "_search"),
         *("_u", "_x", "_x_now", "_y", "policy"),
     )
 
@@ -58,7 +60,11 @@ class Observer:
         self._u: Any = gain.slots["u"].data
         self._y: Any = gain.slots["y"].data
         self._one_each = policy.model.m == policy.model.p == 1
-        self._x_now, self._x = gain.slots["x_now"], gain.slots["x_next"]
+        self._network = Correction(policy, gain) if policy.network else None
+        if self._network:
+            self._sample, self._run = self._network.sample, self._network.run
+        returned = (self._network.machine if self._network else gain).slots
+        self._x_now, self._x = returned["x_now"], returned["x_next"]
         self._search = prior.search_for(policy.model, policy.prior)
         self.reset()
 
@@ -85,7 +91,8 @@ class Observer:
         errors that the logs show, and may still be too small.
         Raises InputError for a constant gain that has no such figure.
         """
-        return self._gain.deviation()
+        own = self._gain.deviation()
+        return self._network.narrowed(own) if self._network else own
 
     @property
     def surprise(self) -> float:
@@ -101,7 +108,11 @@ class Observer:
         model = self.policy.model
         start = model.x0 if x is None else finite("x", vector("x", x, model.n))
         self._gain.forget()[:] = relative = shortest(start - model.x0, model.state_periods)
-        self._x[:] = np.where(model.state_periods > 0, relative + model.x0, start)
+        self._gain.slots["x_next"][:] = start = np.where(
+            model.state_periods > 0, relative + model.x0, start
+        )
+        if self._network:
+            self._network.machine.restart(start)
 
     def start(self, y: ArrayLike, u: ArrayLike | None = None) -> None:
         """Forget the past, and start from the likeliest state for a first sample y (p,).
@@ -193,8 +204,10 @@ class Observer:
             raise InputError(_BAD_INPUT)
         if y is not None:
             gain.slots["readings"][:] = y
-            self._sample(self._memory, UPDATE)
+            gain.kernels.sample(self._memory, UPDATE)
         gain.predict_by(seconds)
+        if self._network:
+            self._network.follow(PREDICT if y is None else STEP)
         return self._x.copy()
 
     def _replay(self, us: Array, ys: Array, current: bool, counts: Array) -> Array:
@@ -202,13 +215,18 @@ class Observer:
         self._run(self._memory, us.ravel(), ys.ravel(), xs.ravel(), current, counts.ravel())
         return xs
 
-    def __getstate__(self) -> tuple[Policy, Array]:
-        return self.policy, self._memory[: self._gain.variables]
+    def _variables(self) -> list[Array]:
+        own = self._memory[: self._gain.variables]
+        return [own, self._network.machine.memory] if self._network else [own]
 
-    def __setstate__(self, saved: tuple[Policy, Array]) -> None:
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.policy, *self._variables()
+
+    def __setstate__(self, saved: tuple[Any, ...]) -> None:
         # A plain copy would cut the views loose from the memory, and keep addresses of code.
         Observer.__init__(self, saved[0])
-        self._memory[: self._gain.variables] = saved[1]
+        for variables, values in zip(self._variables(), saved[1:], strict=True):
+            variables[:] = values
 
 
 def rejections(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> Mask:
@@ -219,7 +237,7 @@ def rejections(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> Mask:
     inputs, outputs = _checked(policy, us, ys)
     counts = np.zeros(outputs.shape)
     if policy.gate and len(outputs):
-        observer = Observer(policy)
+        observer = Observer(with_network(policy, None))
         observer.start(outputs[0], inputs[0])
         observer._replay(inputs, outputs, False, counts)
     return np.diff(counts, axis=0, prepend=0) > 0

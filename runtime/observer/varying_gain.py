@@ -8,7 +8,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas import batch
 from qnnobs.runtime.formulas.native import routine_functions
-from qnnobs.runtime.formulas.routines import Memory, statements
+from qnnobs.runtime.formulas.routines import Memory, Routines, statements
 from qnnobs.runtime.model.dynamics import needs_u
 from qnnobs.runtime.observer import kernels
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UNEVEN, UPDATE
@@ -69,6 +69,10 @@ def run(memory, us, ys, xs, current, counts):
 """
 
 
+def is_too_large(routines: Routines) -> bool:
+    return sum(1 for block in routines.values() for _ in statements(block)) > _MOST_COMPILED
+
+
 class VaryingGain:
     """The memory and the kernels of one observer.
 
@@ -82,9 +86,9 @@ class VaryingGain:
         self._model, self._needs_u = model, needs_u(model)
         parts, n, p = ekf_calls.filter_of(policy), model.n, model.p
         routines, self._substeps = ekf_calls.routines(policy, parts), parts.system.substeps
-        named = {"u": model.m, "y": p, "h": 2, "x_now": n, "x_next": n, "rejected": p}
+        named = {"u": model.m, "y": p, "x_now": n, "x_next": n, "h": 2, "rejected": p}
         layout = Memory(routines, named)
-        large = sum(1 for block in routines.values() for _ in statements(block)) > _MOST_COMPILED
+        large = is_too_large(routines)
         assembler = batch.Assembler(routines, layout)
         codes = {name: assembler.code(name) for name in (routines if large else _RARE)}
         registers = assembler.registers(1)

@@ -24,7 +24,7 @@ from qnnobs.runtime.model import dynamics
 from qnnobs.runtime.model.linearisation import Motion
 from qnnobs.runtime.policy import covariance, implausible, recovery
 from qnnobs.runtime.policy.gate import Gate
-from qnnobs.runtime.policy.system import System, shortest
+from qnnobs.runtime.policy.system import System
 from qnnobs.runtime.policy.variances import Variances
 
 _LEAST_NOISE = 1e-20  # of a state's initial variance, so that D never reaches zero
@@ -82,7 +82,7 @@ class Filter:
         w.store("broken", 0.0)
         for i, (y, limit) in enumerate(zip(readings, self.limits, strict=True)):
             with w.below(y - expected[i], limit):
-                e = shortest(w, y - expected[i], model.output_periods[i])
+                e = w.shortest(y - expected[i], model.output_periods[i])
                 e = e - H[i] @ (w.load("x", n) - before) if i else e
                 R = self._recovery.inflated(w, noise.outputs[i])
                 S = covariance.variance_along(*self._factors(w), H[i]) + R

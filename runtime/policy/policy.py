@@ -1,5 +1,6 @@
 """A trained observer's gains, and the JSON file that stores them."""
 
+import copy
 import hashlib
 import json
 import math
@@ -15,14 +16,17 @@ from qnnobs.runtime.common.errors import InputError, located
 from qnnobs.runtime.common.files import FilePath, read_text, write_text
 from qnnobs.runtime.common.limits import MAX_POLICY_BYTES, check_window
 from qnnobs.runtime.formulas.linear import STABLE_RADIUS, current_gains, observer_radius, window_of
+from qnnobs.runtime.formulas.program import LARGEST
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model, check_detectable
+from qnnobs.runtime.network.network import Network, checked_network
+from qnnobs.runtime.network.routines import Parts
 from qnnobs.runtime.policy.error_bars import ErrorBars, checked_error_bars
 from qnnobs.runtime.policy.gate import Gate, checked_gate
 from qnnobs.runtime.policy.prior import Prior, checked_prior
 from qnnobs.runtime.policy.variances import Variances, checked_variances
 
-FORMAT = 3  # the newest. A policy is written in the oldest format that holds it
+FORMAT = 4  # the newest. A policy is written in the oldest format that holds it
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
 _TABLES = ("constants", "signals", "wrap")
 _PARTS = ("definitions", "tables", "delays")  # of format 3, and only where there are any
@@ -51,7 +55,8 @@ class Policy:
         prior: the states seen in training, from which `Observer.start` picks the likeliest.
         gate: takes an implausible reading for a missing one.
         variances: (states, inputs, outputs, initial), each a vector, for a varying gain.
-        error_bars: what training measured of the estimates' errors.
+        error_bars: what training measured of the estimates' errors, before any network.
+        network: corrects the estimates that are returned. Its `neurons` counts them.
 
     Attributes:
         gain: "constant" or "varying".
@@ -73,6 +78,7 @@ class Policy:
         gate: Gate | None = None,
         variances: Variances | None = None,
         error_bars: ErrorBars | None = None,
+        network: Network | None = None,
     ) -> None:
         n, p = model.n, model.p
         self.model = model if is_nonlinear(model) else model.linearised()
@@ -81,6 +87,7 @@ class Policy:
         self.gate = None if gate is None else checked_gate(gate, p)
         self.variances = variances and checked_variances(variances, n, model.m, p)
         self.error_bars = None if error_bars is None else checked_error_bars(error_bars, n, p)
+        self.network = None if network is None else checked_network(network, self.model)
         self.gain = "varying" if self.variances else "constant"
         if self.variances:
             check_detectable(self.model)
@@ -133,7 +140,7 @@ class Policy:
         model, newer = self.model, self._format_2_keys()
         newest = self._format_3_keys() or any(s.fresh for s in model.formulas.values())
         document = {
-            "format": 3 if newest else 2 if newer else 1,
+            "format": 4 if self.network else 3 if newest else 2 if newer else 1,
             "window": self.window,
             "dt": model.dt,
             "states": model.states,
@@ -149,6 +156,7 @@ class Policy:
             **newer,
             **self._format_3_keys(),
             **({"error_bars": _fields(self.error_bars, "lasting")} if self.error_bars else {}),
+            **({"network": self.network.as_json()} if self.network else {}),
             "training": self.training,
         }
         write_text(path, _compact(document) + "\n")
@@ -163,6 +171,7 @@ class Policy:
         used = [m.dt, *rig, self.K, *self._extras().items(), *self._format_3_keys().items()]
         if m.wrap or self.gate:
             used += [m.state_periods, m.output_periods, self.gate]
+        used += [self.network[:-2]] if self.network else []  # less what was measured of it
         return hashlib.sha256(_compact(used).encode()).hexdigest()[:16]
 
     def __repr__(self) -> str:
@@ -176,7 +185,8 @@ class Policy:
     def _format_2_keys(self) -> dict[str, Any]:
         """Nothing, if a reader of format 1 would run this policy rightly."""
         m = self.model
-        if not (m.equations or m.signals or m.wrap or self.gate or self._format_3_keys()):
+        later = self._format_3_keys() or self.network
+        if not (m.equations or m.signals or m.wrap or self.gate or later):
             return {}
         return {
             "equations": {key: getattr(m, key) for key in _EQUATIONS} if m.equations else None,
@@ -200,7 +210,7 @@ def prior_in_loop(policy: Policy) -> Prior | None:
 
 
 def with_constant_gain(policy: Policy) -> Policy:
-    """The policy that its gains K make. Raises InputError if it has none."""
+    """The policy that its gains K make, with no network. Raises InputError if it has none."""
     if policy.K is None:
         raise InputError(
             "training found no constant gain that follows this rig, so the policy has only a "
@@ -208,6 +218,25 @@ def with_constant_gain(policy: Policy) -> Policy:
         )
     kept = {key: getattr(policy, key) for key in ("prior", "gate", "error_bars")}
     return Policy(policy.model, policy.K, policy.H, policy.training, M=policy._given_M, **kept)
+
+
+def with_network(policy: Policy, network: Network | None) -> Policy:
+    """A copy with another network, or with none."""
+    other = copy.copy(policy)
+    other.network = network and checked_network(network, policy.model)
+    return other
+
+
+def network_parts(policy: Policy) -> Parts:
+    assert policy.network
+    return Parts(policy.model, policy.network.signals, innovation_limits(policy))
+
+
+def innovation_limits(policy: Policy) -> Array:
+    """(p,). A network passes over any reading that the gate might reject."""
+    return np.minimum(
+        policy.gate.threshold if policy.gate else np.full(policy.model.p, np.inf), LARGEST
+    )
 
 
 def _checked_current(given: ArrayLike, A: Array, K: Array) -> Array:
@@ -273,6 +302,7 @@ def _from_document(document: dict[str, Any]) -> Policy:
         error_bars=_record(ErrorBars, document, "error_bars", "lasting")
         if "error_bars" in document
         else None,
+        network=_object(document, "network") if document["format"] >= 4 else None,  # type: ignore[arg-type]
     )
     if document["window"] != policy.window:
         stated = f"{document['window']!r:.20}"

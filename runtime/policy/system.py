@@ -56,12 +56,7 @@ class System:
 
     def wrapped(self, w: Writer, x: Values) -> Values:
         pairs = zip(x, self.model.state_periods, strict=True)
-        return np.array([shortest(w, *pair) for pair in pairs], object)
+        return np.array([w.shortest(*pair) for pair in pairs], object)
 
     def _inputs(self, w: Writer) -> Values:
         return np.asarray(w.given("u", self.model.m) - self.model.u0)
-
-
-def shortest(w: Writer, value: Any, period: float) -> Any:
-    """The value within half a period of zero; or as it is, if the period is zero."""
-    return value - period * w.call("nearest", value / period) if period else value

@@ -19,10 +19,10 @@ FROZEN = ROOT / "tests" / "frozen"
 
 ORDER = {
     "hil": ["link", "simulation", "loop", "boards"],
-    "runtime": ["common", "formulas", "model", "policy", "observer"],
+    "runtime": ["common", "formulas", "model", "network", "policy", "observer"],
     "trainer": [
         *("logs", "qnn", "replay", "loss", "fit", "kalman", "iteration", "choice"),
-        *("uncertainty", "review", "identify", "export", "paper", "training"),
+        *("uncertainty", "network", "review", "identify", "export", "paper", "training"),
     ],
 }
 

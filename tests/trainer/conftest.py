@@ -7,7 +7,8 @@ from qnnobs.runtime.common.jit import compiled
 from qnnobs.runtime.observer import kernels
 
 UNCOMPILED = {
-    name: cache(getattr(kernels, name).__wrapped__) for name in ("for_layout", "entry_points")
+    name: cache(getattr(kernels, name).__wrapped__)
+    for name in ("for_layout", "entry_points", "sample_of")
 }
 
 

@@ -31,6 +31,7 @@ class Options:
     gate: bool | None  # None for a gate only if the logs have false readings
     gain: str
     constant_by: str  # what the user gave that holds the gain constant, if anything
+    network: bool
 
     @property
     def to_vary(self) -> str:
@@ -61,6 +62,7 @@ def checked_options(
     horizon: int | None,
     gate: bool | None,
     gain: str,
+    network: str = "auto",
 ) -> Options:
     """Raises InputError for an option that `train` cannot use with this model."""
     if not isinstance(model, Model):
@@ -79,13 +81,18 @@ def checked_options(
         raise InputError(f"gate must be True, False or None, not {gate!r:.40}")
     if gain not in GAINS:
         raise InputError(f"unknown gain {gain!r}. {suggestion(str(gain), GAINS)}")
+    if network not in ("auto", "off"):
+        raise InputError(f"unknown network {network!r}. Use auto or off")
     own_cost = model.Q is not None or model.R is not None
     papers = [f"--method {method}"] * (method != "refined") + ["Q and R"] * own_cost
     if papers and gain == "varying":
         raise InputError(f"a varying gain does not go with {' or '.join(papers)}. Leave out either")
     constant_by = " and ".join(["--gain constant"] * (gain == "constant") + papers)
     probed, gain = _deviations(probing, model.n), "constant" if constant_by else gain
-    return Options(method, window, fit, probed, seed, max_rows, horizon, gate, gain, constant_by)
+    corrects = network == "auto" and not (own_cost or method == "plain")  # which aim at no state
+    return Options(
+        method, window, fit, probed, seed, max_rows, horizon, gate, gain, constant_by, corrects
+    )
 
 
 def _deviations(probing: ArrayLike | None, n: int) -> Array | None:

@@ -16,8 +16,9 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import prior
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
-from qnnobs.runtime.policy.policy import Policy, with_constant_gain
+from qnnobs.runtime.policy.policy import Policy, with_constant_gain, with_network
 from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
+from qnnobs.trainer.export.network import network_in_c
 from qnnobs.trainer.export.opening import TEMPLATES, harmless, opening
 from qnnobs.trainer.export.precision import check_float
 from qnnobs.trainer.export.varying import varying_parts
@@ -40,6 +41,7 @@ def c_header(
     prefix: str = "obs",
     ranges: Mapping[str, float] | None = None,
     gain: str | None = None,
+    network: str = "auto",
 ) -> str:
     """The text of a C99 and C++11 header that computes what Observer does.
 
@@ -50,6 +52,8 @@ def c_header(
             others' come from the training record.
         gain: "constant" exports the constant gain that a varying policy keeps, as fixed point
             always does. A warning says what that costs in accuracy.
+        network: "off" leaves out the policy's network. So does fixed point, or a `gain` other than
+            the one that it was fitted to, and a warning then says what that costs.
 
     Raises:
         InputError: the prefix is no C name, or rounding to float would make the observer unstable
@@ -57,7 +61,7 @@ def c_header(
             losses are warned of. In fixed point: the policy has equations, a range is wrong or
             lacking, or no width is stable and fine enough. The policy has no gain of that kind.
     """
-    return exported(policy, type, prefix, ranges, gain).text
+    return exported(policy, type, prefix, ranges, gain, network).text
 
 
 def exported(
@@ -66,6 +70,7 @@ def exported(
     prefix: str,
     ranges: Mapping[str, float] | None,
     gain: str | None = None,
+    network: str = "auto",
 ) -> Export:
     """`c_header`, with the words that were chosen for it."""
     if type not in ("float", "double", "fixed"):
@@ -77,7 +82,7 @@ def exported(
             f"the prefix {prefix!r} is not a C name. Use up to 40 letters, digits and single "
             "underscores, beginning with a letter"
         )
-    policy = as_exported(policy, type, gain)
+    policy = as_exported(policy, type, gain, network)
     if type == "fixed":  # slow to import
         from qnnobs.trainer.export.fixed.c_source import fixed_header
         from qnnobs.trainer.export.fixed.choice import choose
@@ -89,21 +94,34 @@ def exported(
     return Export(_floating_header(policy, type, prefix), None)
 
 
-def as_exported(policy: Policy, type: str, gain: str | None) -> Policy:
-    """The policy with the kind of gain that a header of this type will have."""
+def as_exported(policy: Policy, type: str, gain: str | None, network: str = "auto") -> Policy:
+    """The policy with the kind of gain, and the network, that a header of this type will have."""
+    if network not in ("auto", "off"):
+        raise InputError(f"unknown network {network!r}. Use auto or off")
     if gain not in (None, "auto", "constant", "varying"):
         raise InputError(f"unknown gain {gain!r}. Use constant or varying")
     if gain == "varying" and type == "fixed":
         raise InputError("fixed point takes only a constant gain. Leave out --gain, or use float")
     if gain == "varying" and not policy.variances:
         raise InputError("this policy has only a constant gain. Train with --gain varying")
-    if not (policy.variances and (gain == "constant" or type == "fixed")):
-        return policy
-    constant, trained = with_constant_gain(policy), provenance.read(policy)
+    falls_back = policy.variances and (gain == "constant" or type == "fixed")
+    kept = with_constant_gain(policy) if falls_back else policy
+    if policy.network and network == "auto" and (falls_back or type == "fixed"):
+        warn(f"this leaves out the policy's network, {_without_network(policy)}")
+    if not falls_back:
+        return with_network(policy, None) if network == "off" or type == "fixed" else policy
+    trained = provenance.read(policy)
     compared = trained and trained.decision and trained.decision.comparison
     cost = f" In training, {compared}" if compared else ""
     warn(f"this exports the policy's constant gain, and not its varying one.{cost}".rstrip("."))
-    return constant
+    return kept
+
+
+def _without_network(policy: Policy) -> str:
+    assert policy.network
+    pairs = zip(policy.model.states, policy.network.ratios, strict=True)
+    costs = [f"{1 / ratio:.2f} times as large in {name!r}" for name, ratio in pairs if ratio != 1]
+    return f"without which the error was {' and '.join(costs)}" if costs else "which corrects it"
 
 
 def _floating_header(policy: Policy, type: str, prefix: str) -> str:
@@ -130,6 +148,7 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
     else:
         values |= _corrections(policy, code) | _prediction(model, code)
         values["gate"], templates["recursion"] = _gate(policy, code), "recursion"
+    values["network"] = policy.network and network_in_c(policy, code, prefix)
     values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is printed
     values["opening"] = opening(policy, prefix, values["window"])
     for part, template in templates.items():

@@ -107,6 +107,7 @@ def _record(outcome: Outcome) -> provenance.Provenance:
         "stated_noise": model.noise,
         "papers_cost": bool(learned and learned.papers_cost),
         "made_by": learned and learned.made_by,
+        "network": options.network and bool(data.well_referenced.any()),
         "to_check": to_check(tuned, posterior),
     }
     return provenance.Provenance(

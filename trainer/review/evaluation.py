@@ -10,8 +10,9 @@ from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.common.columns import Column
 from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.files import FilePath, write_text
+from qnnobs.runtime.formulas.routines import operations
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.runtime.policy.policy import Policy
+from qnnobs.runtime.policy.policy import Policy, network_parts
 from qnnobs.trainer.kalman.initial_state import started
 from qnnobs.trainer.logs.loading import Logs, load_all
 from qnnobs.trainer.loss.scales import white_noise
@@ -45,8 +46,8 @@ class Evaluation:
         state_ratio: for x[k|k] against the references; None without any. The verdict is on this.
         forecast_ratio: for forecasts of the outputs. Without references, the verdict is on this.
         ratio: for the outputs one sample ahead, which training does not aim at.
-        stages: Metrics for "start", "closed_form", "kalman", "qnn", "refined" and "varying", as
-            far as they exist. The last one is the policy.
+        stages: Metrics for "start", "closed_form", "kalman", "qnn", "refined", "varying" and
+            "network", as far as they exist. The last one is the policy.
         parameters: the guess, value and uncertainty of each. One that was held has no uncertainty.
         recovery: with equations, the range over which wrong starts were tried, in a sentence.
         warnings: what was also issued as QnnobsWarning.
@@ -55,6 +56,8 @@ class Evaluation:
         ratio_range: the least and greatest of the verdict's ratio, over fifths of the rows.
         sensors: for each output, its "white_noise", and the RMS "residual" that x[k|k] leaves.
         coverage: for each state with a reference, the share of errors within two deviations.
+        network: None, or its "neurons", the "operations" that it adds to a sample, and the
+            "ratios" of each state's error to that without it, on rows left out of its fit.
     """
 
     verdict: str
@@ -72,6 +75,7 @@ class Evaluation:
     ratio_range: tuple[float, float] | None
     sensors: dict[str, dict[str, float | None]]
     coverage: dict[str, float]
+    network: dict[str, Any] | None
     _evidence: Evidence = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
@@ -156,6 +160,12 @@ def compare(
     with np.errstate(all="ignore"):
         scoring = Scoring(data, rows, horizon)
         scores = {name: Score(stage, scoring) for name, stage in stages.items()}
+        if policy.network:
+            stages["network"], scores["network"] = (
+                stages[delivered],
+                scores[delivered].corrected_by(policy),
+            )
+            delivered = "network"
         metrics = {
             k: metrics_of(model, v, scores[k], data, rows, trained) for k, v in stages.items()
         }
@@ -170,7 +180,7 @@ def compare(
     if trained:
         figure = (
             trained.decision.ratio
-            if training and trained.decision and not policy.variances
+            if training and trained.decision and not (policy.variances or policy.network)
             else None
         )
         if figure:
@@ -214,6 +224,7 @@ def compare(
         spread,
         sensors,
         coverage,
+        _network(policy),
         Evidence(policy, data, rows, stages, trained.history if trained else {}, rejected, unseen),
     )
 
@@ -249,6 +260,20 @@ def _sensors(
             for key, value in zip(("white_noise", "residual"), row, strict=True)
         }
         for name, row in zip(policy.model.outputs, figures, strict=True)
+    }
+
+
+def _network(policy: Policy) -> dict[str, Any] | None:
+    if not (network := policy.network):
+        return None
+    routines = network_parts(policy).routines(network)
+    pairs = zip(policy.model.states, network.ratios.tolist(), network.V, strict=True)
+    return {
+        "neurons": network.neurons,
+        "operations": sum(
+            operations(routines[k]) for k in ("evaluate", "read", "advance", "correct_now")
+        ),
+        "ratios": {name: ratio for name, ratio, corrects in pairs if corrects.any()},
     }
 
 

@@ -28,6 +28,7 @@ _TITLES = {
     "qnn": "QNN policy",
     "refined": "refined policy",
     "varying": "varying gain",
+    "network": "with network",
     "policy": "policy",
 }
 

@@ -15,6 +15,7 @@ from qnnobs.runtime.common.templating import render
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
 from qnnobs.trainer.loss.scales import correlation_rows
+from qnnobs.trainer.network.replaying import corrected
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset, spacing
 from qnnobs.trainer.replay.dynamics import Dynamics
@@ -84,11 +85,13 @@ class Charts:
         self._stages = [
             (titles(self._model)[name], colour, evidence.stages[name])
             for name, colour in colours.items()
-            if name in evidence.stages and not (name == "kalman" and evidence.policy.variances)
+            if name in evidence.stages and not (name == "kalman" and delivered == "varying")
         ]
         self._traces = [
             (name, c, trace_of(stage, self._data.signals)) for name, c, stage in self._stages
         ]
+        name, _, trace = self._traces[-1]
+        self._traces[-1] = name, OURS, corrected(evidence.policy, trace, self._data.signals)
         first = int(self._data.scored.argmax())
         end = self._data.signals.bounds[np.searchsorted(self._data.signals.bounds, first, "right")]
         self._shown = np.arange(first, min(first + _rows_to_show(self._data.signals.y), end))

@@ -1,11 +1,14 @@
 """An estimator's RMS errors on any set of rows."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.network.replaying import corrected
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.forecast import forecaster, horizons_up_to
@@ -30,6 +33,13 @@ class Score:
     def __init__(self, estimator: Estimator, scoring: Scoring) -> None:
         self._dynamics, self._scoring, self._data = estimator.dynamics, scoring, scoring.data
         self.trace = trace_of(estimator, scoring.data.signals)
+
+    def corrected_by(self, policy: Policy) -> "Score":
+        """With the policy's network, which leaves the innovations as they are."""
+        other = copy.copy(self)
+        other.trace = corrected(policy, self.trace, self._data.signals)
+        vars(other).pop("_ahead", None)
+        return other
 
     def states(self, rows: Mask) -> Array:
         """(n,), of x[k|k] against the references."""

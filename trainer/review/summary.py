@@ -43,7 +43,18 @@ class Summary:
         scored = "The states" if self._ours["state_error"] else "Only the outputs"
         sure = f"{scored} were scored, on {facts['rows']:,} rows. {facts['basis']}"
         gain = {"Gain": facts["gain"]["why"]} if facts["gain"] else {}
-        return {"Verdict": facts["verdict"], "How sure": sure, **gain}
+        return {"Verdict": facts["verdict"], "How sure": sure, **gain, **self._network()}
+
+    def _network(self) -> dict[str, str]:
+        if not (network := self._facts["network"]):
+            tried = self._trained and self._trained.settings.get("network")
+            return {"Network": "None: no state clearly gained from one."} if tried else {}
+        left = [f"{ratio:.2f} of the error in {name}" for name, ratio in network["ratios"].items()]
+        return {
+            "Network": f"A QNN of {network['neurons']} neuron(s) corrects the estimates, in "
+            f"{network['operations']:,} operations a sample. On runs or parts that were left out "
+            f"of its fit, it left {' and '.join(left)}."
+        }
 
     def next_steps(self, policy_file: str) -> Iterator[Step]:
         if self._trained and not self._trained.follows:
@@ -83,6 +94,10 @@ class Summary:
             share = f"{coverage[name]:.0%}" if name in coverage else "-"
             deviation = "*" * (name in opinions) + _cell(usual)
             rows.append([name, deviation, *[_cell(errors.get(name)), share] * bool(errors)])
+        if policy.network and errors:
+            bare = [*self._facts["stages"].values()][-2]["state_error"]
+            cells = ["without the network", *(_cell(bare.get(name)) for name in self._model.states)]
+            rows = [[*row[:3], cell, row[3]] for row, cell in zip(rows, cells, strict=True)]
         note = f"* With no full reference in training, this is {UNCALIBRATED}." * bool(opinions)
         return Table(rows, note)
 

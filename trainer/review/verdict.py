@@ -42,7 +42,7 @@ def verdict_on(
     if not checked:
         measure = "by the smoother's estimates" if by_smoother else "at forecasting the outputs"
         verdict = f"{standing} than {peer} {measure}: {times}. {unchecked}"
-    if trained.learned or trained.parameters:
+    if trained.learned or trained.parameters or policy.network:
         return verdict
     return f"Learning did not help, so the policy is the starting gain. {verdict}"
 

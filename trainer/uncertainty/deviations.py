@@ -14,6 +14,11 @@ from qnnobs.trainer.replay.replay import Signals
 
 def along(policy: Policy, signals: Signals, current: bool) -> Array:
     """`Observer.deviation` (N, n) for x[k|k], or else for x[k]. Raises InputError without any."""
+    own = _of_gain(policy, signals, current)
+    return own * policy.network.narrowing[int(not current)] if policy.network else own
+
+
+def _of_gain(policy: Policy, signals: Signals, current: bool) -> Array:
     bars, observer = policy.error_bars, estimator_of(policy)
     if isinstance(observer, Varying):
         slots = ("variances", "now") if current else ("prior_variances", "prior")

@@ -29,7 +29,7 @@ def error_bars(tuned: Tuned, found: Posterior, constant: Candidate | None) -> Er
     estimates, variances = slots[:2], slots[2:]
     w = shortest(slots[0] - slots[1], data.state_periods)[data.scored]
     factor, copied = unwhiteness(w, int(np.diff(data.signals.bounds).max()) // _PART)
-    scale = _needed(data, estimates[0], np.sqrt(variances[0]), np.sqrt(factor))
+    scale = needed(data, estimates[0], np.sqrt(variances[0]), np.sqrt(factor))
 
     own = factor * np.median(variances[0][rows], axis=0)
     bounded = ~read_anywhere(tuned.model) & (data.state_periods == 0)
@@ -50,7 +50,7 @@ def error_bars(tuned: Tuned, found: Posterior, constant: Candidate | None) -> Er
     trace, figures = trace_of(constant, data.signals), []
     for ours, theirs, P in zip((trace.current, trace.x), estimates, variances, strict=True):
         squares = shortest(ours - theirs, data.state_periods) ** 2 + factor * P + floor**2
-        figures.append(_needed(data, ours, 1.0, np.sqrt(squares[rows].mean(axis=0))))
+        figures.append(needed(data, ours, 1.0, np.sqrt(squares[rows].mean(axis=0))))
     readings = data.readings(rows)
     squares = np.minimum(trace.e**2, SURPRISE_CAP * np.mean(trace.e**2, axis=0, where=readings))
     sizes = np.sqrt(np.mean(squares, axis=0, where=readings)).clip(1e-30, 1e30)
@@ -86,7 +86,7 @@ def _growing_with_the_state(found: Posterior, may: Array) -> tuple[Array, Array,
     return floor.clip(0), np.sqrt(squared), mean - shift
 
 
-def _needed(data: Dataset, x: Array, unit: Array | float, otherwise: Array) -> Array:
+def needed(data: Dataset, x: Array, unit: Array | float, otherwise: Array) -> Array:
     """(n,), the factor on `unit` for which 95 % of the errors on the fitted rows lie within two."""
     sizes = (np.abs(shortest(x - data.references, data.state_periods)) / unit)[data.fitted]
     found = otherwise.copy()

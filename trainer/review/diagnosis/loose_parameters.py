@@ -73,9 +73,9 @@ def _about_rescaled_states(given: Model, tuned: Tuned, found: Posterior) -> Iter
 
 
 def _about_unsure_states(given: Model, tuned: Tuned, found: Posterior) -> Iterator[str]:
-    """Name the states that the parameters leave less sure than the filter believes."""
+    """Name the hidden states that the parameters leave less sure than the filter believes."""
     least = np.maximum(_own_variances(tuned), (_SLIGHT * tuned.spreads) ** 2)
-    shares = found.variances / least * ~tuned.data.referenced
+    shares = found.variances / least * (is_hidden(given) & ~tuned.data.referenced)
     if states := [
         f"{given.states[i]!r} out by {found.variances[i] ** 0.5:.2g}"
         for i in np.flatnonzero(shares > 1)

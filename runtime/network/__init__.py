@@ -1,0 +1,1 @@
+"""The quadratic network that corrects an observer's estimates."""

@@ -1,0 +1,95 @@
+"""Routines, printed as C."""
+
+from collections.abc import Callable, Iterator
+
+from qnnobs.runtime.formulas.program import Operand, Variable
+from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Invoke, statements
+from qnnobs.runtime.formulas.routines import operands as operands_of
+from qnnobs.trainer.export.arithmetic import Arithmetic
+
+_GIVEN = ("u", "y", "h")
+CALLERS = (*_GIVEN, "x_now", "x_next", "deviations")  # the caller's arrays
+LOCAL = ("R", "squared", "broken")  # slots that no routine leaves for another
+
+
+class Printer:
+    """Prints routines in order. Each takes the state, and the caller's arrays that it uses.
+
+    Args:
+        slot: gives the C for a slot that is kept.
+        stem: begins each function's name, after the prefix.
+        reading: the routine that leaves the state as it is.
+    """
+
+    def __init__(
+        self,
+        code: Arithmetic,
+        prefix: str,
+        slot: Callable[[Variable], str],
+        stem: str,
+        reading: str,
+    ) -> None:
+        self._code, self._prefix, self._slot = code, prefix, slot
+        self._stem, self._reading = f"{prefix}_{stem}", reading
+        self._arrays: dict[str, set[str]] = {}
+        self._held: dict[Variable, str] = {}
+        self.calls: dict[str, str] = {}
+
+    def function(self, name: str, block: Block, held: list[Variable]) -> str:
+        """It works on local copies of the `held` slots."""
+        self._held = {v: f"held_{v.array}{v.place}" for v in held}
+        own = {v.array for v in operands_of(block) if isinstance(v, Variable)}
+        invoked = (
+            self._arrays[line.name] for line in statements(block) if isinstance(line, Invoke)
+        )
+        used = self._arrays[name] = own.union(*invoked)
+        passed, real = (
+            [array for array in CALLERS if array in used],
+            f"{self._prefix}_real",
+        )
+        self.calls[name] = f"{self._stem}{name}_({', '.join(['s', *passed])})"
+
+        parameters = [f"{'const ' * (name == self._reading)}{self._prefix}_state *s"]
+        parameters += [f"{'const ' * (array in _GIVEN)}{real} *{array}" for array in passed]
+        body = [f"{real} {array};" for array in LOCAL if array in own]
+        body += [f"{real} {line}" for line in self._fetched()]
+        body += [*self._lines(block), *self._stored()]
+        head = f"static inline void {self._stem}{name}_({', '.join(parameters)})"
+        return "\n".join([head, "{", *_indented(iter(body)), "}"])
+
+    def _lines(self, block: Block) -> Iterator[str]:
+        for line in block:
+            if isinstance(line, Assign):
+                new = f"const {self._prefix}_real " * (line.target.array == "t")
+                value = self._code.applied(line.operation, map(self._operand, line.operands))
+                yield f"{new}{self._operand(line.target)} = {value};"
+            elif isinstance(line, Branch):
+                assert isinstance(line.limit, float)
+                value, limit = self._operand(line.value), self._code.bits(line.limit)
+                yield f"if ({'!' * (not line.then)}{self._prefix}_below_({value}, {limit})) {{"
+                yield from _indented(self._lines(line.then))
+                yield from ["} else {"] * bool(line.then and line.otherwise)
+                yield from _indented(self._lines(line.otherwise))
+                yield "}"
+            else:
+                loop = f"for (int part = 0; part < {line.times}; part++) " * (line.times > 1)
+                yield from (*self._stored(), f"{loop}{self.calls[line.name]};", *self._fetched())
+
+    def _fetched(self) -> list[str]:
+        return [f"{copy} = {self._slot(v)};" for v, copy in self._held.items()]
+
+    def _stored(self) -> list[str]:
+        return [f"{self._slot(v)} = {copy};" for v, copy in self._held.items()]
+
+    def _operand(self, operand: Operand) -> str:
+        if not isinstance(operand, Variable) or operand.array in ("t", *CALLERS):
+            return self._code.operand(operand)
+        return (
+            operand.array
+            if operand.array in LOCAL
+            else self._held.get(operand, self._slot(operand))
+        )
+
+
+def _indented(lines: Iterator[str]) -> Iterator[str]:
+    return (f"    {line}" for line in lines)

@@ -1,0 +1,1 @@
+"""Fitting a quadratic network to the error that an observer leaves."""
