@@ -1,6 +1,6 @@
 """python -m benchmarks.accuracy [families] [design] [rules] [parameters] [swings]
 
-The simulated figures of docs/accuracy.md, in about ten minutes. `design` is `families` on the seeds
+The simulated figures of docs/accuracy.md, in about twenty minutes. `design` is `families` on the seeds
 that training may be tuned on, and runs only when it is named.
 """
 
@@ -18,32 +18,53 @@ from benchmarks.rules import RULES, without
 from benchmarks.swings import cost_ratio
 
 RIGS = 8  # of each family
+SPOT_CHECKS = 20
 FAILED = 3  # times the peer's error
 
 
 def outcomes(family, seed):
     trial = FAMILIES[family](seed)
-    return [judged(trial, references) for references in ("none", "full")]
+    return [judged(trial, references) for references in ("none", SPOT_CHECKS, "full")]
 
 
 def families(pool, seeds=REPORT):
-    print(f"{RIGS} rigs of each family, without and with references. State error over the peer's:")
-    print("| Family | mean | worst | within two deviations | varying | (the same with references)")
+    print(f"{RIGS} rigs of each family. State error over the peer's: its mean, its worst, and the")
+    print(
+        f"share within two deviations, with no reference, {SPOT_CHECKS} spot checks and a full one."
+    )
+    print("Last, how many got a network, and their mean and worst error over that without it.")
     everything = []
     for family in FAMILIES:
         found = pool.starmap(outcomes, [(family, seed) for seed in seeds[:RIGS]], 1)
-        print(f"| {family} |", *map(cells, zip(*found, strict=True)), flush=True)
+        print(line(family, found), flush=True)
         everything += found
-    print("| all |", *map(cells, zip(*everything, strict=True)))
-    failed = [each for pair in everything for each in pair if not each.ratio <= FAILED]
+    print(line("all", everything))
+    failed = [each for three in everything for each in three if not each.ratio <= FAILED]
     silent = sum(not each.warned for each in failed)
     print(f"{len(failed)} were over {FAILED}, of which {silent} gave no warning")
+    harm = [spot.ratio / none.ratio for none, spot, _ in everything]
+    print(
+        f"Spot checks made {sum(r > 1.1 for r in harm)} over 10 % worse, by up to {max(harm):.2f}"
+    )
+    harm = [full.network for *_, full in everything if full.network]
+    print(f"A network made {sum(r > 1.05 for r in harm)} over 5 % worse")
 
 
-def cells(found):
-    ratios, coverage, gains, _ = zip(*found, strict=True)
-    figures = f"{geometric_mean(ratios):.2f} | {max(ratios):.2f} | {100 * np.mean(coverage):.0f} %"
-    return f"{figures} | {gains.count('varying')} |"
+def line(name, found):
+    cells = [name]
+    for column in zip(*found, strict=True):
+        ratios, coverage = np.transpose([each[:2] for each in column])
+        cells += [
+            f"{geometric_mean(ratios):.2f}",
+            f"{ratios.max():.2f}",
+            f"{100 * coverage.mean():.0f} %",
+        ]
+    gains = [each.network for each in column if each.network]
+    cells += [
+        str(len(gains)),
+        *([f"{geometric_mean(gains):.2f}", f"{max(gains):.2f}"] if gains else ["", ""]),
+    ]
+    return f"| {' | '.join(cells)} |"
 
 
 def design(pool):

@@ -117,6 +117,7 @@ class Outcome(NamedTuple):
     coverage: float  # the share of errors within two deviations, likewise
     gain: str
     warned: bool  # of more than having no reference
+    network: float | None  # the error over that without its network, if it has one
 
 
 def judged(trial, references="none", **options):
@@ -126,12 +127,14 @@ def judged(trial, references="none", **options):
     truth = np.where(np.arange(len(test.x))[:, None] < trial.settle, np.nan, test.x[:, : model.n])
     named = dict(zip(model.states, truth.T, strict=True))
     evaluation = qnnobs.evaluate(result.policy, qnnobs.Log(test.u, test.y, named))
-    *_, ours = evaluation.stages.values()
+    *_, bare, ours = evaluation.stages.values()
+    ours, bare = (np.array([*stage.state_error.values()], float) for stage in (ours, bare))
     error = (trial.peer[:, : model.n] - truth)[trial.settle :]
     error = np.where(model.state_periods > 0, (error + np.pi) % (2 * np.pi) - np.pi, error)
     return Outcome(
-        rigs.geometric_mean(np.array([*ours.state_error.values()], float) / rms(error)),
+        rigs.geometric_mean(ours / rms(error)),
         float(np.mean([*evaluation.coverage.values()])),
         result.policy.gain,
         any("no reference" not in text for text in result.evaluation.warnings),
+        result.policy.network and rigs.geometric_mean(ours / bare),
     )

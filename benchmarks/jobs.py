@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,26 @@ def instructions(policy, log):
     return counts, chip.bytes
 
 
+def network():
+    """What the network adds for the motor's angle and speed."""
+    folder, took = TRUTH / "pmsm", []
+    references = {"angle": "true_angle", "speed": "true_speed"}
+    model = qnnobs.Model.load(folder / "hard.toml").replace(references=references)
+    (log,), costs = load_all(folder / "test-1.csv", model), []
+    for option in ("off", "auto"):
+        start = time.process_time()
+        policy = qnnobs.train(model, sorted(folder.glob("train-*")), network=option).policy
+        took.append(time.process_time() - start)
+        costs.append(instructions(policy, log))
+    (before, less), (after, more) = costs
+    figure = (
+        f"{policy.network.neurons} neurons; mean {np.mean(after - before):.0f}, {more - less} bytes"
+    )
+    row("motor's network: most added instructions", figure, np.max(after - before), 1000)
+    figure = f"{took[1]:.1f} s, {took[0]:.1f} s"
+    row("motor's network: training time over none", figure, took[1] / took[0], 1.25)
+
+
 def main():
     if not (TRUTH.is_dir() and shutil.which("arm-none-eabi-gcc")):
         print("Skipped: it needs arm-none-eabi-gcc, and the measured logs in ../shared/truth.")
@@ -58,3 +79,4 @@ def main():
         if job in BARS:
             over = f"{np.sum(counts > BARS[job])} of {len(counts):,} steps over the bar"
             row(f"{job}: most instructions", over, counts.max(), BARS[job])
+    network()

@@ -302,12 +302,20 @@ def _from_document(document: dict[str, Any]) -> Policy:
         error_bars=_record(ErrorBars, document, "error_bars", "lasting")
         if "error_bars" in document
         else None,
-        network=_object(document, "network") if document["format"] >= 4 else None,  # type: ignore[arg-type]
+        network=_network(document),
     )
     if document["window"] != policy.window:
         stated = f"{document['window']!r:.20}"
         raise InputError(f"window is {stated}, but K is for window {policy.window}. {_RETRAIN}")
     return policy
+
+
+def _network(document: dict[str, Any]) -> Any:
+    if document["format"] >= 4:
+        return _object(document, "network")
+    if "network" in document:
+        raise InputError(f"a policy of format {document['format']} has no network. {_RETRAIN}")
+    return None
 
 
 def _object(document: dict[str, Any], key: str) -> dict[str, Any]:

@@ -54,6 +54,7 @@ class Printer:
         body = [f"{real} {array};" for array in LOCAL if array in own]
         body += [f"{real} {line}" for line in self._fetched()]
         body += [*self._lines(block), *self._stored()]
+        body += ["(void)s;"] * (used <= {"t", *CALLERS})
         head = f"static inline void {self._stem}{name}_({', '.join(parameters)})"
         return "\n".join([head, "{", *_indented(iter(body)), "}"])
 
