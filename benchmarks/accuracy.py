@@ -1,7 +1,7 @@
 """python -m benchmarks.accuracy [families] [design] [rules] [parameters] [swings]
 
-The simulated figures of docs/accuracy.md, in about twenty minutes. `design` is `families` on the seeds
-that training may be tuned on, and runs only when it is named.
+The simulated figures of docs/accuracy.md, in about twenty minutes. `design` is `families` on the
+seeds that training may be tuned on, and runs only when it is named.
 """
 
 import sys

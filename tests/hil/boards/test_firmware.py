@@ -104,6 +104,19 @@ def test_a_robots_varying_gain_matches_on_the_board(cli, require, tmp_path, boar
 
 
 @pytest.mark.parametrize("board", TOOLS)
+@pytest.mark.usefixtures("interpreted")
+def test_a_network_matches_on_the_board(cli, require, tmp_path, board):
+    require(*TOOLS[board])
+    policy, k = FORMAT_2.with_name("policy-4.json"), np.arange(150)
+    rows = np.c_[0.1 * k, np.cos(k / 9), 0.4 + np.sin(k / 9) / 2]  # which it corrects by about 0.2
+    np.savetxt(tmp_path / "log.csv", rows, "%g", ",", header="time,valve,gauge", comments="")
+    cli("firmware", policy, "--board", board, "--out", tmp_path / "rig")
+    with emulated(board, tmp_path / "rig") as port:
+        result = json.loads(cli("pil", policy, tmp_path / "log.csv", "--port", port, "--json").out)
+    assert result["matches"] and result["policy"] == qnnobs.Policy.load(policy).hash
+
+
+@pytest.mark.parametrize("board", TOOLS)
 def test_a_header_that_uses_math_h_links_or_says_what_to_install(cli, require, tmp_path, board):
     require(*TOOLS[board])
     qnnobs.Policy(tanks(), [0.5, 1.0]).save(policy := tmp_path / "p.json")
