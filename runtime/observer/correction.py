@@ -4,7 +4,7 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.native import routine_functions
-from qnnobs.runtime.network.routines import Machine
+from qnnobs.runtime.network.machine import Machine
 from qnnobs.runtime.observer import kernels, varying_gain
 from qnnobs.runtime.observer.constant_gain import ConstantGain
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE

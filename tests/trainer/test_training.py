@@ -120,7 +120,7 @@ def test_a_failing_solver_stops_plain_but_not_refined(monkeypatch):
     with pytest.raises(qnnobs.RunError, match="scs stopped"):
         train(pendulum(), swing(), method="plain")
     with pytest.warns(QnnobsWarning, match="stopped early"):
-        assert train(pendulum(), swing()).evaluation.ratio < 1
+        assert train(pendulum(**PAPER_COST), swing()).evaluation.ratio < 1
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,8 @@ def _with_kinematic_noise(space: Space, point: Point, parameters: Block) -> tupl
     """Give those states noise after all, if that is much likelier and makes the model right.
 
     A force that the model lacks is also likelier with such noise, but the innovations are then
-    not white, or the corrections cancel out. A sensor's stated noise overrules those signs.
+    not white, or the corrections cancel out. A sensor's stated noise overrules those signs, and so
+    does the user's own cost, which asks for small innovations.
     """
     if not (kinematic := adjustable.kinematic(space.model)).any():
         return space, point
@@ -71,7 +72,8 @@ def _with_kinematic_noise(space: Space, point: Point, parameters: Block) -> tupl
         return space, point
     w = whiteness.corrections(loose.member(noisy), loose.data)
     wanders = whiteness.persistence(w, max(len(w) // 16, 1))[kinematic].max() > _WANDERING
-    taken = (wanders and whiteness.misfit(loose, noisy) < _WHITE) or space.has_stated_sensor
+    overruled = space.has_stated_sensor or space.model.Q is not None or space.model.R is not None
+    taken = overruled or (wanders and whiteness.misfit(loose, noisy) < _WHITE)
     return (loose.restarted(noisy), noisy) if taken else (space, point)
 
 

@@ -43,9 +43,7 @@ def on_references(space: Space, point: Point, rungs: list[Point], shrinks: bool)
     fit = _fitted(space, [point, *rungs], shrinks, np.inf, states=(1, error))
     if (count := _independent(error, space, fit.point)) < _FEW and space.data.well_referenced.any():
         restarted, errors = _with_restarts(space, point)
-        fit = _fitted(restarted, [fit.point, *rungs], shrinks, count, **errors)._replace(
-            space=space
-        )
+        fit = _fitted(restarted, [point, *rungs], shrinks, count, **errors)._replace(space=space)
     return fit
 
 

@@ -5,8 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.network.machine import Machine
 from qnnobs.runtime.network.network import Network
-from qnnobs.runtime.network.routines import Machine, Parts
+from qnnobs.runtime.network.routines import Parts
 from qnnobs.runtime.policy.policy import Policy, network_parts
 from qnnobs.trainer.replay.replay import Signals, Trace
 

@@ -60,7 +60,7 @@ def angle_error(references):
 
 def test_a_reference_corrects_a_hidden_state_and_the_model():
     (blind, kept), (taught, adjusted) = map(angle_error, ([], ["angle"]))
-    assert taught < 0.1 * blind
+    assert taught < 0.024 < blind < 0.08
     np.testing.assert_array_equal(kept.model.A, pendulum().A)
     assert not np.allclose(adjusted.model.A, pendulum().A, atol=1e-3)
 

@@ -104,7 +104,7 @@ def test_a_hand_made_policy_stands_alone(tmp_path):
 def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
     evil = "<script>alert(1)</script> $\\frac$ \x1b"
     evaluation = qnnobs.train(
-        pendulum(states=[evil, "rate"], outputs=['"><img src=x>']), swing()
+        pendulum(states=[evil, "rate"], outputs=['"><img src=x>']), swing(), gain="constant"
     ).evaluation
     evaluation.write_report(tmp_path / "report.html")
     page, tags = (tmp_path / "report.html").read_text("utf-8"), []
