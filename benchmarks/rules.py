@@ -34,6 +34,8 @@ RULES = {
     "guesses of zero are shrunk": Rule(
         "kalman.least_error.shrunk", lambda fit: fit.point, "true gyro"
     ),
+    "annealing": Rule("kalman.wrong_starts._annealings", lambda _: (None,), "blind start"),
+    "a misfit firms the prior": Rule("kalman.priors._BY_MISFIT", 0, "shaken base"),
     "more starts": Rule("kalman.references._FEW", 0, "flat cell", "full"),
     "a gain with a memory": Rule(
         "choice.learner.usable_gains", lambda _: np.False_, "linearised swing"
