@@ -71,11 +71,9 @@ def exchange(
     if not info.states:
         raise InputError(f"the board holds no observer. {_REBUILD}")
     held = info.policy_hash.decode("ascii", "replace")
-    forms = [
-        with_network(policy, None),
-        *([] if policy.K is None else [with_constant_gain(policy)]),
-    ]
-    policy = next((form for form in (policy, *forms) if form.hash == held), policy)
+    forms = [policy, with_network(policy, None)]
+    forms += [] if policy.K is None else [with_constant_gain(policy)]
+    policy = next((form for form in forms if form.hash == held), policy)
     if held != policy.hash:
         raise InputError(
             f"the board holds a different policy: {held}, not {policy.hash}. {_REBUILD}"

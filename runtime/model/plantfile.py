@@ -51,7 +51,7 @@ def template(name: str) -> str:
 
 
 def is_example(path: Path) -> bool:
-    """Whether a file is a pendulum's plant file just as we wrote it, in any release."""
+    """Whether a file is a pendulum's plant file just as we write it, or used to."""
     ours = (example().encode(), template("pendulum").encode())
     text = path.read_bytes() if path.is_file() else b""
     return text in ours or hashlib.sha256(text).hexdigest()[:16] == _EARLIER_PENDULUM

@@ -45,6 +45,8 @@ class Correction:
         ends = dict.fromkeys(_NAMES, machine.layout.arrays["x_next"].stop)
         ends[UPDATE] -= model.n
         self._copies = {k: (machine.memory[:i].data, gain.memory[:i].data) for k, i in ends.items()}
+        machine.sweep(np.empty((0, ends[STEP])), "x_next")  # compiled now, and not in a loop
+        machine.execute("narrow")
         self._compiled = None
         if not varying_gain.is_too_large(machine.routines):
             printed = "".join(routine_functions(machine.routines, machine.layout))

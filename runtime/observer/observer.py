@@ -108,9 +108,8 @@ class Observer:
         model = self.policy.model
         start = model.x0 if x is None else finite("x", vector("x", x, model.n))
         self._gain.forget()[:] = relative = shortest(start - model.x0, model.state_periods)
-        self._gain.slots["x_next"][:] = start = np.where(
-            model.state_periods > 0, relative + model.x0, start
-        )
+        start = np.where(model.state_periods > 0, relative + model.x0, start)
+        self._gain.slots["x_next"][:] = start
         if self._network:
             self._network.machine.restart(start)
 

@@ -17,10 +17,8 @@ _PUBLIC = {"x": "s->x[{}]", "surprise": "s->surprise", "rejected": "s->rejected[
 def varying_parts(policy: Policy, code: Arithmetic, prefix: str) -> dict[str, Any]:
     """What the templates need: the `recursion`, how each routine is `invoked`, and so on."""
     model, parts = policy.model, ekf_calls.filter_of(policy, code.digits)
-    routines, printer = (
-        ekf_calls.routines(policy, parts),
-        Printer(code, prefix, _slot, "", "deviation"),
-    )
+    routines = ekf_calls.routines(policy, parts)
+    printer = Printer(code, prefix, _slot, stem="", reading="deviation")
     held = [Variable(array, i) for array in _HELD for i in range(parts.belief[array])]
     recursion = "\n\n".join(
         printer.function(name, block, held if name == "correct" else [])

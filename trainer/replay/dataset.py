@@ -17,6 +17,7 @@ WARM_UP = 100  # rows left out at the start of a run; or ten readings; or a tent
 _BLOCKS, _LONGEST_BLOCK = 40, 400
 ENOUGH = 25  # values of a reference, on either kind of row. Fewer are spot checks
 _EXCERPT = 2500  # rows in each piece of a log that is too long to fit to whole
+_SHORTEST = 1000
 Piece = tuple[Samples, slice]
 
 
@@ -108,9 +109,11 @@ def held_out_of(scored: Mask, length: int | None = None) -> Mask:
 
 def shortened(data: Dataset, most: int) -> Dataset:
     """At most about so many rows, in a few long stretches. What was held out stays so."""
-    return (
-        data if len(data.scored) <= most else _taken(data, _excerpts(data.pieces, most, most // 3))
-    )
+    if len(data.scored) <= most:
+        return data
+    # Shorter stretches can keep every one of a few spot checks.
+    each = most // max(2 * data.spot_checks.any(axis=1).sum(), 3)
+    return _taken(data, _excerpts(data.pieces, most, each if each >= _SHORTEST else most // 3))
 
 
 def with_restarts(data: Dataset, count: int) -> Dataset:

@@ -62,11 +62,13 @@ def evaluate_training(policy: Policy, outcome: Outcome) -> Evaluation:
 
 def _about_spot_checks(outcome: Outcome) -> Iterator[str]:
     model, tuned = outcome.given, outcome.tuned
-    counts = tuned.data.spot_checks.sum(axis=0)
+    counts, used = (data.spot_checks.sum(axis=0) for data in (tuned.data, tuned.fit.space.data))
     missed = np.sqrt(np.broadcast_to(tuned.fit.missed, model.n))
     for i in np.flatnonzero(counts):
         yield f" {model.states[i]!r} has {counts[i]} spot check(s), too few to score it."
-        if counts[i] > 1 and np.isfinite(missed[i]):
+        if used[i] < counts[i]:
+            yield f" The logs are long, and {used[i]} lay in the stretches that were tuned on."
+        if used[i] > 1 and np.isfinite(missed[i]):
             yield f" With each left out of the fit in turn, they are missed by {missed[i]:.2g} RMS."
 
 

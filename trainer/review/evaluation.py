@@ -161,10 +161,8 @@ def compare(
         scoring = Scoring(data, rows, horizon)
         scores = {name: Score(stage, scoring) for name, stage in stages.items()}
         if policy.network:
-            stages["network"], scores["network"] = (
-                stages[delivered],
-                scores[delivered].corrected_by(policy),
-            )
+            stages["network"] = stages[delivered]
+            scores["network"] = scores[delivered].corrected_by(policy)
             delivered = "network"
         metrics = {
             k: metrics_of(model, v, scores[k], data, rows, trained) for k, v in stages.items()

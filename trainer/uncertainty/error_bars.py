@@ -40,10 +40,12 @@ def error_bars(tuned: Tuned, found: Posterior, constant: Candidate | None) -> Er
     shown = tuned.fit.missed * (1 + 2 / np.maximum(data.spot_checks.sum(axis=0), 1))
     floor = np.fmax(floor, np.where(data.spot_checks.any(axis=0), shown - own - grown, 0))
     floor, slope = (
-        np.sqrt(v) * (part > _SLIGHT * own) * ~known
+        np.sqrt(np.fmin(v, 1e30)) * (part > _SLIGHT * own) * ~known
         for v, part in ((floor, floor), (slope**2, grown))
     )
-    lasting = np.array([floor, slope, centre * (slope > 0)]) if np.any(floor + slope) else None
+    lasting = (
+        np.array([floor, slope, np.where(slope > 0, centre, 0)]) if np.any(floor + slope) else None
+    )
     if not constant:
         return ErrorBars(known, scale, lasting=lasting)
 

@@ -12,6 +12,8 @@ from benchmarks.families import FAMILIES, judged
 from examples import make_log
 from qnnobs import Log, Model, Observer, Policy, QnnobsWarning, train
 from qnnobs.runtime.policy.policy import with_constant_gain
+from qnnobs.trainer.logs.loading import load_all
+from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.uncertainty.error_bars import unwhiteness
 from tests.support import current_estimates, rms
 from tests.trainer.export.compiled import Header
@@ -116,6 +118,14 @@ def test_spot_checks_mend_the_scale_wherever_they_are_and_claim_no_score(rows):
     assert unseen.coverage["current"] > 0.9 and not result.policy.error_bars.calibrated.any()
     assert f"'current' has {len(rows)} spot check(s)" in result.evaluation.basis
     assert result.evaluation.state_ratio is None and not result.evaluation.coverage
+
+
+def test_a_long_log_keeps_both_of_its_spot_checks():
+    rows, model = np.arange(90_000), motor()
+    checks = {"current": np.where(np.isin(rows, [5, 89_999]), 1.0, np.nan)}
+    data = dataset.build(model, load_all(Log(np.sin(rows), np.cos(rows), checks), model))
+    short = dataset.shortened(data, 12_000)
+    assert len(short.scored) < 16_000 and short.spot_checks.sum() == 2
 
 
 def test_a_verdict_on_a_few_values_says_how_few():
