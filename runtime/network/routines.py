@@ -59,11 +59,9 @@ class Parts:
                 return
             z = (features - network.mean) * network.weight
             distance = w.load("distance")[0] + z @ z
-            share = (
-                fade(distance, partial(w.call, "min"), partial(w.call, "max")) * w.load("age")[0]
-            )
+            share = fade(distance, partial(w.call, "min"), partial(w.call, "max"))
             neurons = network.W @ np.append(z, 1.0)
-            w.store("correction", network.V @ (neurons * neurons) * share)
+            w.store("correction", network.V @ (neurons * neurons) * (share * w.load("age")[0]))
 
         def begin(w: Writer) -> None:
             w.store("prior", w.load("x", n))
@@ -123,9 +121,8 @@ class Parts:
             states += [w.call(wave, x[i] / turn) for wave in ("sin", "cos")] if turn else [x[i]]
         own = self._scaled(np.array(states, object), model.p + model.m)
         w.store("distance", 0.0)
-        for i, value in enumerate(
-            [*w.load("innovations", model.p), *w.load("inputs", model.m), *own]
-        ):
+        held = [*w.load("innovations", model.p), *w.load("inputs", model.m)]
+        for i, value in enumerate([*held, *own]):
             self._clip(w, value, i)
         signals, means = w.load("signals", self._s), self._means(w)
         inputs = self._averaged >= model.p  # whose features are their distances from their means
@@ -141,10 +138,8 @@ class Parts:
             w.store("distance", w.load("distance")[0] + _CLIPPED * beyond * beyond)
 
     def _means(self, w: Writer) -> Values:
-        means = w.load("means", len(self._spans))
-        return np.asarray(
-            means + (w.load("signals", self._s)[self._averaged] - means) * (1 / self._spans)
-        )
+        means, signals = w.load("means", len(self._spans)), w.load("signals", self._s)
+        return np.asarray(means + (signals[self._averaged] - means) * (1 / self._spans))
 
     def _scaled(self, values: Values, first: int) -> Values:
         part = slice(first, first + len(values))

@@ -19,10 +19,8 @@ def with_correction(policy: Policy, data: Dataset, solver: str) -> Policy:
     """
     if not data.well_referenced.any():
         return policy
-    trace, cones = (
-        trace_of(estimator_of(policy), data.signals),
-        solver if solver == "clarabel" else "scs",
-    )
+    trace = trace_of(estimator_of(policy), data.signals)
+    cones = solver if solver == "clarabel" else "scs"  # the other solvers cannot take a penalty
     if not (network := fitted(policy.model, trace, data, innovation_limits(policy), cones)):
         return policy
     after = corrected(with_network(policy, network), trace, data.signals)

@@ -31,21 +31,8 @@ def error_bars(tuned: Tuned, found: Posterior, constant: Candidate | None) -> Er
     factor, copied = unwhiteness(w, int(np.diff(data.signals.bounds).max()) // _PART)
     scale = needed(data, estimates[0], np.sqrt(variances[0]), np.sqrt(factor))
 
-    own = factor * np.median(variances[0][rows], axis=0)
-    bounded = ~read_anywhere(tuned.model) & (data.state_periods == 0)
-    floor, slope, centre = _growing_with_the_state(found, bounded)
-    # A state that nothing pulls back would not come back by itself.
-    floor += copied * roaming(tuned.model)
-    grown = slope**2 * np.mean((found.x - centre) ** 2, axis=0)
-    shown = tuned.fit.missed * (1 + 2 / np.maximum(data.spot_checks.sum(axis=0), 1))
-    floor = np.fmax(floor, np.where(data.spot_checks.any(axis=0), shown - own - grown, 0))
-    floor, slope = (
-        np.sqrt(np.fmin(v, 1e30)) * (part > _SLIGHT * own) * ~known
-        for v, part in ((floor, floor), (slope**2, grown))
-    )
-    lasting = (
-        np.array([floor, slope, np.where(slope > 0, centre, 0)]) if np.any(floor + slope) else None
-    )
+    lasting = _lasting(tuned, found, factor * np.median(variances[0][rows], axis=0), copied)
+    floor = 0.0 if lasting is None else lasting[0]
     if not constant:
         return ErrorBars(known, scale, lasting=lasting)
 
@@ -57,6 +44,23 @@ def error_bars(tuned: Tuned, found: Posterior, constant: Candidate | None) -> Er
     squares = np.minimum(trace.e**2, SURPRISE_CAP * np.mean(trace.e**2, axis=0, where=readings))
     sizes = np.sqrt(np.mean(squares, axis=0, where=readings)).clip(1e-30, 1e30)
     return ErrorBars(known, scale, figures[0], figures[1], sizes, lasting)
+
+
+def _lasting(tuned: Tuned, found: Posterior, own: Array, copied: Array) -> Array | None:
+    """The floor, slope and centre (3, n); or None if all are slight beside the filter's `own`."""
+    data, checks = tuned.data, tuned.data.spot_checks.sum(axis=0)
+    bounded = ~read_anywhere(tuned.model) & (data.state_periods == 0)
+    floor, slope, centre = _growing_with_the_state(found, bounded)
+    floor += copied * roaming(tuned.model)  # any other state would come back by itself
+    grown = slope**2 * np.mean((found.x - centre) ** 2, axis=0)
+    # A bar is as wide as spot checks were missed by, and wider the fewer they are.
+    missed = np.where(checks, tuned.fit.missed * (1 + 2 / np.maximum(checks, 1)), 0)
+    floor = np.fmax(floor, missed - own - grown)
+
+    least = np.where(data.well_referenced, np.inf, _SLIGHT * own)
+    floor = np.where(floor > least, np.sqrt(np.fmin(floor, 1e30)), 0)
+    slope, centre = np.where(grown > least, [np.fmin(slope, 1e15), centre], 0)
+    return np.array([floor, slope, centre]) if np.any(floor + slope) else None
 
 
 def unwhiteness(w: Array, longest: int) -> tuple[Array, Array]:
