@@ -120,6 +120,13 @@ def test_spot_checks_mend_the_scale_wherever_they_are_and_claim_no_score(rows):
     assert result.evaluation.state_ratio is None and not result.evaluation.coverage
 
 
+def test_of_a_batterys_hidden_states_the_charge_is_the_one_to_check():
+    physics = hard_rigs.cell(rng := np.random.default_rng(500))
+    run = mobile_rigs.simulate(physics, rng, 1000)
+    policy = train(physics.model, Log(run.u, run.y)).policy
+    assert policy.training["settings"]["to_check"] == "soc"
+
+
 def test_a_long_log_keeps_both_of_its_spot_checks():
     rows, model = np.arange(90_000), motor()
     checks = {"current": np.where(np.isin(rows, [5, 89_999]), 1.0, np.nan)}

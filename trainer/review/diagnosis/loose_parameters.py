@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.model.dynamics import roaming
 from qnnobs.runtime.model.model import Model, hidden_states, stated_of
 from qnnobs.runtime.model.parameters import Stated
 from qnnobs.trainer.kalman.initial_state import is_hidden
@@ -37,12 +38,14 @@ def about_parameters(given: Model, tuned: Tuned, found: Posterior) -> Iterator[s
 def to_check(tuned: Tuned, found: Posterior) -> str | None:
     """The hidden state with no reference that spot checks would help most.
 
-    They mend parameters, so it is the one that those leave least sure. Failing that, it is the one
-    that the filter knows least well for its spread, and a constant such as a bias comes last.
+    One that nothing pulls back keeps its error, and comes first. A constant such as a bias can
+    seldom be measured, and comes last. Otherwise it is the one that the parameters leave least
+    sure, since checks mend those; or the one that the filter knows least well for its spread.
     """
     model, own = tuned.model, _own_variances(tuned)
     moves = (np.eye(model.n) != model.A).any(axis=1) | model.B.any(axis=1)
-    keys = [*zip(moves, found.variances / own, own / tuned.spreads**2, strict=True)]
+    unsure = found.variances / own, own / tuned.spreads**2
+    keys = [*zip(moves, roaming(model), *unsure, strict=True)]
     unchecked = [i for i in hidden_states(model) if not tuned.data.referenced[i]]
     return model.states[max(unchecked, key=keys.__getitem__)] if unchecked else None
 
