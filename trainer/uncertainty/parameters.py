@@ -12,6 +12,7 @@ from qnnobs.trainer.uncertainty.parameter_estimate import Parameter
 
 _VAGUE = 0.5  # of a prior deviation: the logs say little of a parameter that is less sure than this
 _UNMOVED = 1e-3  # likewise
+_ALIKE = 0.9  # the correlation of two estimates of which one is the other rescaled
 _STEP = 0.1  # of a posterior deviation, which keeps to the straight part of a trade-off
 
 
@@ -22,7 +23,7 @@ class Posterior(NamedTuple):
     root: Array  # (q, q), L with L L' their covariance, in prior deviations
     x: Array  # (S, n), x[k|k]
     effects: Array  # (q, S, n), its change along each column of L
-    guessed: Array  # (n,), its spread under the guesses, over that under the fit
+    guessed: Array  # (n,), its scale under the guesses, over that under the fit
     put_back: Array  # (q, n), and with one parameter at its guess
 
     @property
@@ -47,10 +48,13 @@ def posterior(fit: Fit) -> Posterior:
     x = space.replays([point | {"parameters": each} for each in moves]).now[:, space.data.fitted]
     effects = np.nan_to_num(shortest(x[1 : q + 1] - x[0], space.data.state_periods)) / _STEP
     spreads = np.nan_to_num(x[-q - 1 :].std(axis=1) / x[0].std(axis=0), nan=1, posinf=1)
+    # A filter that the guesses lead astray is no scaled copy, and shows nothing of a scale.
+    fitted, guessed = (v - v.mean(axis=0) for v in (x[0], x[-q - 1]))
+    alike = np.mean(fitted * guessed, axis=0) > _ALIKE * fitted.std(axis=0) * guessed.std(axis=0)
 
     deviations, estimates = np.linalg.norm(root, axis=1), {}
     for i, (name, value) in enumerate(space.model_at(point).parameters.items()):
         held = deviations[i] > _VAGUE and abs(move[i]) < _UNMOVED
         deviation = None if held else float(deviations[i] * free.deviations[i])
         estimates[name] = Parameter(names[name], value, deviation)
-    return Posterior(estimates, root, x[0], effects, spreads[0], spreads[1:])
+    return Posterior(estimates, root, x[0], effects, np.where(alike, spreads[0], 1), spreads[1:])

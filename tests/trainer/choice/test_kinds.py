@@ -191,6 +191,7 @@ def test_an_unstable_plants_parameters_lie_within_their_deviations():
     k = result.evaluation.parameters["k"]
     assert max(nonlinear_rigs.parameter_misses(rig, result)) < 3
     assert k.uncertainty < 0.05 * k.value
+    assert "times as large as your guesses" not in " ".join(result.evaluation.warnings)
 
 
 def test_a_hidden_state_that_rests_on_vague_parameters_is_named():
