@@ -60,8 +60,9 @@ def fitted(model: Model, trace: Trace, data: Dataset, limits: Array, solver: str
     for i in np.flatnonzero(choice.betas):
         Z, y = inputs.Z[some := _thinned(known[:, i])], errors[some, i]
         size = np.sqrt(np.mean(y**2))
+        taught = validation.labels(y / size, runs[some])
         try:
-            qnn = QNN.fit(Z, y / size, beta=choice.betas[i] * len(y), solver=solver)
+            qnn = QNN.fit(Z, taught, beta=choice.betas[i] * len(y), solver=solver)
         except RunError as error:
             warn(f"{model.states[i]!r} is left without a network: {error}")
             continue

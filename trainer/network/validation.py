@@ -1,5 +1,6 @@
 """Whether a network would gain on rows that it was not fitted to, and under which penalty."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,13 @@ class Choice(NamedTuple):
     scores: Array  # what it costs, with a margin for chance. No network costs one
 
 
+def labels(errors: Array, runs: Rows) -> Array:
+    """What a network is taught. One run cannot tell its own offset from a lasting one."""
+    return errors if np.ptp(runs) else errors - errors.mean(axis=0)
+
+
 def chosen(Z: Array, Y: Array, clipped: Array, runs: Rows) -> Choice:
-    """From inputs Z (N, d), whose last is constant, and labels Y (N, c), in order of time.
+    """From inputs Z (N, d), whose last is constant, and errors Y (N, c), in order of time.
 
     A network must gain beyond chance when a quarter of every run is left out in turn. It must
     also do no harm on whole runs that are left out, or on those quarters if there is only one.
@@ -35,12 +41,13 @@ def chosen(Z: Array, Y: Array, clipped: Array, runs: Rows) -> Choice:
     """
     _, runs, lengths = np.unique(runs, return_inverse=True, return_counts=True)
     quarters = np.concatenate([np.arange(length) * _FOLDS // length for length in lengths])
-    F = features(Z)
-    everything = F.T @ F, Y.T @ F
-    squares = _left_out(Z, Y, F, everything, clipped, quarters)
+    F, taught = features(Z), labels(Y, runs)
+    everything = F.T @ F, taught.T @ F
+    left_out = partial(_left_out, Z, Y, taught, F, everything, clipped)
+    squares = left_out(quarters)
     folds, others = quarters, squares
     if len(lengths) > 1:
-        others = _left_out(Z, Y, F, everything, clipped, folds := runs % _FOLDS)
+        others = left_out(folds := runs % _FOLDS)
 
     after, before = _sums(others, folds), _sums(Y.T[:, None] ** 2, folds)
     each, pooled = np.sqrt(after / before), np.sqrt(after.sum(axis=0) / before.sum(axis=0))
@@ -53,12 +60,18 @@ def chosen(Z: Array, Y: Array, clipped: Array, runs: Rows) -> Choice:
 
 
 def _left_out(
-    Z: Array, Y: Array, F: Array, everything: tuple[Array, Array], clipped: Array, folds: Rows
+    Z: Array,
+    Y: Array,
+    taught: Array,
+    F: Array,
+    everything: tuple[Array, Array],
+    clipped: Array,
+    folds: Rows,
 ) -> Array:
     """(c, betas, N), each squared error under the network and the fade of the other folds."""
     squares = np.empty((Y.shape[1], len(BETAS), len(Z)))
     for out in (folds == k for k in np.unique(folds)):
-        gram, moments = everything[0] - F[out].T @ F[out], everything[1] - Y[out].T @ F[out]
+        gram, moments = everything[0] - F[out].T @ F[out], everything[1] - taught[out].T @ F[out]
         v, W = optima(gram / np.sum(~out), moments / np.sum(~out), BETAS, Z.shape[1])
         apart = np.sum((Z - Z[~out].mean(axis=0)) ** 2, axis=1)
         shares = fade(apart[out] / np.quantile(apart[~out], EDGE) + clipped[out])
