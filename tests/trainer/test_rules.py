@@ -3,8 +3,12 @@
 `python -m benchmarks.accuracy rules` runs the whole family, and names these seeds.
 """
 
+from unittest import mock
+
+import numpy as np
 import pytest
 
+from benchmarks.families import FAMILIES, judged
 from benchmarks.rules import RULES, without
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -29,3 +33,10 @@ SEEDS = {
 @pytest.mark.parametrize("name", RULES)
 def test_a_rig_is_worse_without_the_rule(name):
     assert without(name, SEEDS[name]) > 1.2
+
+
+def test_spot_checks_overrule_a_smoother_that_favours_the_constant_gain():
+    trial = FAMILIES["shaken base"](501)
+    with mock.patch("qnnobs.trainer.choice.contest._at_checks", lambda *_: np.ones(trial.model.n)):
+        blind = judged(trial, 20)
+    assert judged(trial, 20).ratio < 0.9 * blind.ratio

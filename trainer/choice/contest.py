@@ -15,6 +15,7 @@ from qnnobs.trainer.choice.options import Options
 from qnnobs.trainer.kalman.screening import gate_for, rejected_by
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.kalman.wrong_starts import Recovery
+from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.replay.replay import Signals
@@ -28,6 +29,7 @@ class Entry(NamedTuple):
     observer: Estimator
     gate: Gate | None
     squares: Array  # (n,), its mean square state errors on the held-out rows
+    at_checks: Array  # (n,), the same at the spot checks
     recovery: Recovery
     follows: bool  # its estimates follow the logs
 
@@ -65,7 +67,10 @@ def _error_ratio(ours: Entry, theirs: Entry, tuned: Tuned) -> float:
     """Of the RMS state errors, as a mean over the states that have a reference, or else all."""
     known = tuned.data.well_referenced
     ratios = ((ours.squares + _slower(ours, theirs, tuned)) / theirs.squares)[known | ~known.any()]
-    return float(np.fmin(np.exp(np.mean(np.log(ratios)) / 2), 1e9))
+    logarithms = [np.mean(np.log(ratios))]
+    if (spots := tuned.data.spot_checks.any(axis=0)).any():  # the smoother may be wrong itself
+        logarithms.append(np.mean(np.log(ours.at_checks / theirs.at_checks)[spots]))
+    return float(np.fmin(np.exp(np.max(logarithms) / 2), 1e9))
 
 
 def _slower(ours: Entry, theirs: Entry, tuned: Tuned) -> Array:
@@ -82,7 +87,13 @@ def _entry(observer: Estimator, tuned: Tuned, options: Options) -> Entry:
         signals = signals.without(rejected_by(gate, observer, tuned.model, signals))
     squares = _mean_squares(observer, tuned, signals, options.scored_rows(data))
     recovery = tuned.wrong_starts.recovery(observer)
-    return Entry(observer, gate, squares, recovery, _follows(observer, tuned))
+    at_checks = _at_checks(observer, data, signals) if data.spot_checks.any() else squares
+    return Entry(observer, gate, squares, at_checks, recovery, _follows(observer, tuned))
+
+
+def _at_checks(observer: Estimator, data: Dataset, signals: Signals) -> Array:
+    errors = shortest(trace_of(observer, signals).current - data.references, data.state_periods)
+    return np.asarray(np.mean(errors**2, axis=0, where=data.spot_checks) + 1e-200)
 
 
 def _mean_squares(observer: Estimator, tuned: Tuned, signals: Signals, rows: Mask) -> Array:
