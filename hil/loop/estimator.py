@@ -61,6 +61,10 @@ class Estimator:
         """NaN for a policy that keeps none."""
         return self._observer.surprise if self._surprised else math.nan
 
+    def deviations(self) -> list[float]:
+        """Of x[k+1]; or none, for a policy that has no error bars."""
+        return self._observer.deviation.tolist() if self._surprised else []
+
     def error(self, sample: Sample) -> list[float]:
         """e[k] for the sample just stepped; NaN where the gate rejected the reading."""
         model, x, u, y = self._model, *map(np.array, (self.before, self._u, sample.y))

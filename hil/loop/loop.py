@@ -12,6 +12,7 @@ from qnnobs.hil.link.ports import Port
 from qnnobs.hil.link.wire import watchdog
 from qnnobs.hil.loop.command import Command
 from qnnobs.hil.loop.estimator import Estimator
+from qnnobs.hil.loop.history import History
 from qnnobs.hil.loop.recorder import Recorder
 from qnnobs.hil.loop.statistics import Statistics
 from qnnobs.runtime.common.errors import RunError
@@ -39,6 +40,8 @@ class Loop:
         self.port, self.link, self.statistics, self.command = port, link, statistics, command
         self.estimator, self.recorder = estimator, recorder
         self.estimate: list[float] = []  # x[k+1]
+        self.history: History | None = None  # which whoever shows the run may set
+        self._deviations: list[float] = []  # of x[k]
         dt = statistics.model.dt
         self._wanted, self._patience = wanted, max(wait, 5 * dt)
         self._quiet = max(PROMPT_EVERY, 3 * dt)  # seconds without a sample, before a prompt
@@ -194,8 +197,11 @@ class Loop:
         latency = self._latency or time.perf_counter() - self._arrived
         error = estimator.error(sample) if estimator else []
         self.statistics.add(sample, latency, self.estimate, error)
+        before = estimator.before if estimator else ()
+        if self.history:
+            self.history.add(sample, before, self._deviations)
+            self._deviations = estimator.deviations() if estimator else []
         if self.recorder:
-            before = estimator.before if estimator else ()
             self.recorder.add(sample.time, (*sample.u, *sample.y, *before))
 
     def _stop_device(self) -> None:

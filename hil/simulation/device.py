@@ -3,6 +3,7 @@
 import math
 import random
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qnnobs.hil.link import wire
@@ -49,6 +50,7 @@ class Device:
         self._labels = _labels(model) if model and (model.m, model.p) == (rig.m, rig.p) else []
         self._answered, self._patience = True, round(wire.watchdog(self.dt) / self.dt, 6)  # samples
         self._command: tuple[float, ...] | None = None
+        self.truth: Sequence[float] = ()  # the rig's state at the last sample
 
     def receive(self, data: bytes) -> bytes:
         messages = (m for m in self._decoder.feed(data) if isinstance(m, Message))
@@ -58,6 +60,7 @@ class Device:
         """Take one sample."""
         if self._unanswered > self._patience:
             self._zero()
+        self.truth = self._rig.plant.x
         u, y = self._rig.sample(self._command)
         time = self._ticks * self.dt
         if self._text and self._labels:

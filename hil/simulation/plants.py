@@ -11,6 +11,7 @@ import numpy as np
 from qnnobs.hil.simulation.excitation import excitation
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError, warn
+from qnnobs.runtime.common.files import FilePath, write_csv
 from qnnobs.runtime.formulas.integrators import Integrator
 from qnnobs.runtime.formulas.linear import spectral_radius
 from qnnobs.runtime.formulas.native import entry_points
@@ -18,6 +19,7 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
 
 _MAX_STEP = 0.002  # seconds of Runge-Kutta, for an error near 1e-10 a second
+_CREEP = 0.05  # rad/s, below which dry friction falls away
 _FINER = 16  # RK4 steps for each step of a model's own integrator
 
 
@@ -34,13 +36,17 @@ class Plant(Protocol):
 
 @dataclass
 class Pendulum:
-    """angle'' + damping angle' + stiffness sin(angle) = torque, seen by a gyro or an encoder."""
+    """angle'' + damping angle' + stiffness sin(angle) = torque, seen by a gyro or an encoder.
+
+    Dry friction opposes the motion with a torque of that size, smoothed near rest.
+    """
 
     dt: float
     x: Sequence[float]
     sensor: str = "gyro"
     stiffness: float = 10.0
     damping: float = 0.1
+    friction: float = 0.0
 
     def resting_input(self) -> Sequence[float]:
         return (0.0,)
@@ -50,7 +56,8 @@ class Pendulum:
 
     def advance(self, u: Sequence[float]) -> None:
         def acceleration(angle: float, rate: float) -> float:
-            return u[0] - self.damping * rate - self.stiffness * math.sin(angle)
+            torque = u[0] - self.friction * math.tanh(rate / _CREEP) if self.friction else u[0]
+            return torque - self.damping * rate - self.stiffness * math.sin(angle)
 
         steps = math.ceil(self.dt / _MAX_STEP)
         (angle, rate), h = self.x, self.dt / steps
@@ -160,6 +167,7 @@ class Scenario:
     noise: float = 0.005
     quantum: float = 0.0
     seed: int = 0
+    friction: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in ((field.name, getattr(self, field.name)) for field in fields(self)):
@@ -175,6 +183,7 @@ _RANGES = {
     "angle": (-100, 100),
     "stiffness": (-1e4, 1e4),
     "damping": (0, 100),
+    "friction": (0, 10),
     **dict.fromkeys(("amplitude", "noise", "quantum"), (0, 1e6)),
 }
 
@@ -191,7 +200,7 @@ class Rig:
         self.plant: Plant = (
             _plant_of(model)
             if model
-            else Pendulum(s.dt, (s.angle, 0.0), s.sensor, s.stiffness, s.damping)
+            else Pendulum(s.dt, (s.angle, 0.0), s.sensor, s.stiffness, s.damping, s.friction)
         )
         kind, bandwidth = s.input if s.amplitude else "none", None if model else min(1, 0.5 / s.dt)
         self._inputs = excitation(kind, s.amplitude or 1, self.dt, self.m, bandwidth, s.seed)
@@ -226,3 +235,18 @@ def simulate(
         x[k] = rig.plant.x
         u[k], y[k] = rig.sample()
     return u, y, x
+
+
+def write_log(
+    path: FilePath,
+    runs: Sequence[Scenario],
+    samples: int,
+    progress: Callable[[float], None] = lambda done: None,
+) -> None:
+    """The pendulum's signals and true states as CSV, with each run's time from zero.
+
+    Raises RunError if the disk refuses.
+    """
+    signals = np.vstack([np.hstack(simulate(Rig(run), samples, progress)) for run in runs])
+    time = np.concatenate([np.arange(samples) * run.dt for run in runs])
+    write_csv(path, ["time", "torque", runs[0].sensor, "angle", "rate"], time, signals)

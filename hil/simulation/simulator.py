@@ -52,6 +52,10 @@ class SimulatedPort:
         )
         self.realtime, self._inbox, self._due = bool(pace["realtime"]), b"", 0.0
 
+    def truth(self) -> dict[str, float]:
+        """The pendulum's states at the last sample, by name."""
+        return dict(zip(("angle", "rate"), self.device.truth, strict=False))
+
     def read(self) -> bytes:
         if self._inbox:
             data, self._inbox = self._inbox, b""

@@ -47,6 +47,9 @@ def hil(
     bandwidth: Bandwidth = None,
     wait: Wait = 10.0,
     as_json: AsJson = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Also write the run as a page.")
+    ] = None,
 ) -> None:
     """Run a policy against a device or the simulator."""
     from qnnobs.cli.live import run_and_report
@@ -54,7 +57,7 @@ def hil(
     from qnnobs.hil.loop.session import open_loop
     from qnnobs.runtime.common.files import check_outputs
 
-    check_outputs([record], [policy])
+    check_outputs([record, report], [policy])
     if limit is not None and drive is None and feedback is None:
         raise InputError("--limit must go with --drive or --feedback. Add one of them")
     loaded = qnnobs.Policy.load(policy)
@@ -69,7 +72,7 @@ def hil(
         record=record,
         wait=wait,
     ) as loop:
-        run_and_report(loop, as_json)
+        run_and_report(loop, as_json, report)
 
 
 def record(

@@ -1,26 +1,52 @@
 """Showing a loop while it runs, and when it has ended."""
 
-import math
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
 
 from qnnobs.cli.terminal import say, say_json, say_table
+from qnnobs.hil.loop.history import History
 from qnnobs.hil.loop.interrupts import stop_on_signals
 from qnnobs.hil.loop.loop import Loop
+from qnnobs.hil.simulation.simulator import SimulatedPort
 from qnnobs.runtime.common.errors import warn
-from qnnobs.runtime.common.text import printable
+from qnnobs.runtime.common.files import write_text
 
 
-def run_and_report(loop: Loop, as_json: bool) -> None:
-    with stop_on_signals() as stopped, _live_view(loop):
-        loop.run(stopped)
-    facts = loop.summary()
-    if explanation := loop.trouble():
-        warn(explanation)
+def run_and_report(loop: Loop, as_json: bool, report: Path | None = None) -> None:
+    facts = watched(loop, report)
     if as_json:
         say_json(facts)
         return
-    rows = [
+    say_table(_rows(facts), left=2)
+    if loop.recorder and loop.recorder.rows:
+        say(f"Wrote {loop.recorder.rows:,} rows to {loop.recorder.path}.")
+    if report and facts["samples"]:
+        say(f"Wrote {report}.")
+
+
+def watched(loop: Loop, report: Path | None = None) -> dict[str, Any]:
+    """Run it, with plots if there is a terminal. The report is written however it ends."""
+    with ExitStack() as stack:
+        if report or sys.stderr.isatty():
+            truth = loop.port.truth if isinstance(loop.port, SimulatedPort) else dict
+            loop.history = History(loop.statistics.model, truth)
+        if report:
+            stack.callback(_write_report, loop, report)
+        stopped = stack.enter_context(stop_on_signals())
+        if sys.stderr.isatty():
+            from qnnobs.cli.live_view import live_view  # rich is slow to import
+
+            stack.enter_context(live_view(loop))
+        loop.run(stopped)
+    if explanation := loop.trouble():
+        warn(explanation)
+    return loop.summary()
+
+
+def _rows(facts: dict[str, Any]) -> list[list[str]]:
+    return [
         ["samples", f"{facts['samples']:,} in {facts['seconds']:.3g} s"],
         ["lost", f"{facts['dropped']} dropped, {facts['corrupt']} corrupt"],
         ["missing values", str(facts["missing_values"])],
@@ -37,30 +63,11 @@ def run_and_report(loop: Loop, as_json: bool) -> None:
             for name, rms in facts["output_error"].items()
         ),
     ]
-    say_table(rows, left=2)
-    if loop.recorder and loop.recorder.rows:
-        say(f"Wrote {loop.recorder.rows:,} rows to {loop.recorder.path}.")
 
 
-def _live_view(loop: Loop) -> AbstractContextManager[object]:
-    if not sys.stderr.isatty():
-        return nullcontext()
-    from rich.console import Console
-    from rich.live import Live
-    from rich.text import Text
+def _write_report(loop: Loop, path: Path) -> None:
+    from qnnobs.trainer.review.pages.run import page  # matplotlib is slow to import
 
-    def draw() -> Text:
-        s, model = loop.statistics, loop.statistics.model
-        if not s.samples:
-            return Text("Waiting for the device. Ctrl-C stops.")
-        shown = [*zip(model.states, s.estimate, strict=False)]
-        shown += zip((f"{name} error" for name in model.outputs), s.error, strict=False)
-        if loop.estimator and not math.isnan(loop.estimator.surprise):
-            shown.append(("surprise", loop.estimator.surprise))
-        lines = [f"{printable(name):<20} {value:>12.5f}" for name, value in shown]
-        status = f"{s.samples:,} samples at {s.rate:.1f} Hz, {s.dropped + s.corrupt} lost"
-        return Text("\n".join([*lines, f"{status}, {s.missed_deadlines} late. Ctrl-C stops."]))
-
-    return Live(
-        get_renderable=draw, console=Console(stderr=True), transient=True, redirect_stdout=False
-    )
+    if loop.history and loop.statistics.samples:
+        model, rows = loop.statistics.model, _rows(loop.summary())
+        write_text(path, page(model, rows, loop.trouble(), *loop.history.last()))

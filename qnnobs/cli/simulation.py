@@ -35,29 +35,20 @@ def simulate(
     noise: Noise = 0.005,
     quantum: Quantum = 0.0,
     seed: Seed = 0,
+    friction: Annotated[float, Option(metavar="TORQUE", help="Dry friction.")] = 0.0,
 ) -> None:
     """Write a log of a nonlinear pendulum, with its true states."""
-    import numpy as np
-
     from qnnobs.hil.simulation import plants
-    from qnnobs.runtime.common.files import check_outputs, write_csv
+    from qnnobs.runtime.common.files import check_outputs
 
     if plant != "pendulum":
         raise InputError(f"there is no simulator {plant!r}. Use pendulum")
     check_outputs([out], [])
     scenario = plants.Scenario(
-        dt, angle, sensor, stiffness, damping, input, amplitude, noise, quantum, seed
+        dt, angle, sensor, stiffness, damping, input, amplitude, noise, quantum, seed, friction
     )
     with progress_bar() as show:
-        signals = plants.simulate(
-            plants.Rig(scenario), samples, lambda done: show("Simulating", done)
-        )
-    write_csv(
-        out,
-        ["time", "torque", sensor, "angle", "rate"],
-        np.arange(samples) * dt,
-        np.hstack(signals),
-    )
+        plants.write_log(out, [scenario], samples, lambda done: show("Simulating", done))
     say(f"Wrote {samples:,} simulated rows to {out}.")
 
 

@@ -11,6 +11,7 @@ def render(template: Path, **values: object) -> str:
     """In HTML, every value is escaped. In C, the caller makes users' text harmless."""
     html = ".html" in template.suffixes
     environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(template.parent),
         autoescape=html,
         finalize=(lambda value: printable(str(value))) if html else None,
         keep_trailing_newline=True,

@@ -50,9 +50,15 @@ def template(name: str) -> str:
     return (_FOLDER / f"{name}.toml").read_text("utf-8")
 
 
+def with_reference() -> str:
+    """The pendulum's template, for a log that has the true angle too."""
+    reference = '[references]                  # measured for training only\nangle = "angle"'
+    return f"{template('pendulum')}\n{reference}\n"
+
+
 def is_example(path: Path) -> bool:
     """Whether a file is a pendulum's plant file just as we write it, or used to."""
-    ours = (example().encode(), template("pendulum").encode())
+    ours = (example().encode(), template("pendulum").encode(), with_reference().encode())
     text = path.read_bytes() if path.is_file() else b""
     return text in ours or hashlib.sha256(text).hexdigest()[:16] == _EARLIER_PENDULUM
 

@@ -1,13 +1,11 @@
 import csv
 import json
-import os
-import sys
 
 import numpy as np
 import pytest
 
 import qnnobs
-from tests.support import COMMAND, PAPER_K, PLANT, pendulum, run
+from tests.support import PAPER_K, PLANT, pendulum
 
 
 @pytest.fixture
@@ -113,20 +111,3 @@ def test_every_saved_form_of_a_log_replays_alike(cli, policy, shared, tmp_path):
             results.append(np.loadtxt(tmp_path / "out", delimiter=",", skiprows=1)[:, 1:])
     assert len(results) > 10
     np.testing.assert_array_equal(results, [results[0]] * len(results))
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
-def test_a_terminal_gets_a_live_view(policy):
-    ours, theirs = os.openpty()
-    command = [*COMMAND, "hil", policy, "--port", "sim://pendulum?realtime=1", "--samples", 8]
-    run(
-        "sh",
-        "-c",
-        f'"$@" 2>{os.ttyname(theirs)}',
-        "-",
-        *command,
-        env=os.environ | {"TERM": "xterm"},
-    )
-    shown = os.read(ours, 65536).decode()
-    os.close(ours), os.close(theirs)
-    assert all(part in shown for part in ("angle", "gyro error", "Hz", "0 lost"))

@@ -10,6 +10,7 @@ import pytest
 
 import qnnobs
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.iteration.closed_form import improved_gains
 from tests.support import rms, run
 
 ROOT = Path(__file__).parents[2]
@@ -109,11 +110,18 @@ def test_comparing_with_a_kalman_filter(follow):
 def test_the_demo_and_the_pages_that_use_its_files(cli, follow):
     """The hardware page's first part needs an emulator, and test_firmware follows it."""
     done = cli("demo")
-    largest = dict(re.findall(r"(?m)^(.*observer|tuned EKF|qnnobs) +\S+ +(\S+)$", done.out))
+    errors = re.findall(r"(?m)^(?:.*observer|tuned EKF|qnnobs) +(\S+) +(\S+)$", done.out)
+    (papers, _), (ekf, _), (ours, largest) = (map(float, row) for row in errors)
     assert (done.code, qnnobs.Policy.load("demo/policy.json").gain) == (0, "varying")
-    assert float(largest["qnnobs"]) < 0.02 < 0.5 < float(largest["the paper's linear observer"])
+    assert ours < ekf < papers / 3 and largest < 0.02
+    learned, closed = re.findall(r"(\S+), against the closed form's (\S+)", done.out)[0]
+    assert float(learned) < 0.6 * float(closed) and "optimal, after" in done.out
+    assert len(done.out.splitlines()) < 60
+    policy = qnnobs.Policy.load("demo/paper-policy.json")
+    np.testing.assert_allclose(improved_gains(policy.H, np.eye(2), 0.6), policy.K, atol=1e-4)
     made = {path.name for path in Path("demo").iterdir()}
     assert made >= {"log.csv", "observer.h", "report.html", "angle.png", "recording.csv"}
+    assert made >= {"paper-observer.h", "paper-recording.csv"}
 
     plain = (
         "demo/log.csv",

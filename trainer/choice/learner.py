@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
@@ -34,11 +35,12 @@ _LOST = 0.05  # the share of samples that a poor link loses
 @dataclass(frozen=True, eq=False)
 class Learned:
     stages: dict[str, Candidate]  # "start", "closed_form", "qnn" and "refined", as far as they ran
-    H: Array | None
+    values: list[Array]  # H at each round of policy iteration
+    probing: Array  # (N, n), under which the final gain may be evaluated
     history: dict[str, list[float]]  # held-out errors, over the starting gain's
     weights: Weights
     papers_cost: bool
-    solves: int
+    evaluator: Evaluator
     cautions: list[str]
 
     @property
@@ -75,7 +77,7 @@ class _Learner:
         start = self._problem.start
         self._start = self._problem.score(start)._replace(candidate=start.widened(self._window))
         self._ideal = None if start.dynamics.equations else self._closed_form()
-        self._H: Array | None = None
+        self._values: list[Array] = []  # of each policy that was iterated
         self._history: dict[str, list[float]] = {}
         self._cautions: list[str] = []
 
@@ -102,23 +104,26 @@ class _Learner:
                 f"with 5 % of samples lost, this policy's error is {ratio:.2g} times the "
                 "starting gain's. If your link loses that many, train on a log that has such gaps"
             )
-        found = (self._H, self._history, self._weights, self._papers_cost, self._evaluate.solves)
-        return Learned(stages, *found, self._cautions)
+        found = (self._history, self._weights, self._papers_cost, self._evaluate, self._cautions)
+        return Learned(stages, self._values, self._probing, *found)
+
+    @cached_property
+    def _probing(self) -> Array:
+        """On exact data there is nothing to correct, and it must still outweigh rounding."""
+        first, signals = self._start.candidate, self._tuned.data.signals
+        least = (0.1 if first.dynamics.equations else 0.01) * replay(first, signals).x.std(axis=0)
+        return self._noise(np.maximum(self._problem.correction, least), len(signals.y))
 
     def _plain(self) -> Candidate:
         problem, first, signals = self._problem, self._start.candidate, self._tuned.data.signals
-        # On exact data there is nothing to correct, and the probing must still outweigh rounding.
-        least = (0.1 if first.dynamics.equations else 0.01) * replay(first, signals).x.std(axis=0)
-        noise = self._noise(np.maximum(problem.correction, least), len(signals.y))
         ideal = self._ideal.spectral_radius if self._ideal else np.inf
         max_radius = max(problem.margin.max_radius, np.sqrt(ideal) if ideal < 1 else 0)
         found = [first]
         for step in policy_iteration.plain(
-            first, signals, self._weights, noise, self._evaluate, max_radius
+            first, signals, self._weights, self._probing, self._evaluate, max_radius
         ):
             found.append(first._replace(K=step.K))
-            self._note(problem.score(found[-1]), policy_iteration.PLAIN_ITERATIONS)
-        self._H = step.H
+            self._note(step.H, problem.score(found[-1]), policy_iteration.PLAIN_ITERATIONS)
         kept = next((c for c in reversed(found) if recovers(c, self._tuned)), found[-1])
         if step.length < 1 or kept is not found[-1]:
             fault = "is unstable" if kept is found[-1] else "loses its way from wrong starts"
@@ -140,9 +145,9 @@ class _Learner:
             self._evaluate,
         )
         try:
-            for self._H, scored in islice(steps, rounds):
+            for H, scored in islice(steps, rounds):
                 found.append(scored)
-                self._note(scored, rounds)
+                self._note(H, scored, rounds)
         except (RunError, np.linalg.LinAlgError) as error:
             self._cautions.append(f"policy iteration stopped early: {error}")
         return found
@@ -189,7 +194,8 @@ class _Learner:
         ours, theirs = np.nan_to_num(losses, nan=1e9, posinf=1e9)
         return float(ours - theirs)
 
-    def _note(self, scored: Scored, most: int) -> None:
+    def _note(self, H: Array, scored: Scored, most: int) -> None:
+        self._values.append(H)
         losses = self._history.setdefault("qnn", [])
         losses.append(self._relative(scored))
         self._progress("Policy iteration", 0.5 + 0.2 * len(losses) / most)

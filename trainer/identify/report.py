@@ -8,7 +8,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.templating import render
 from qnnobs.trainer.identify.summary import Identified
-from qnnobs.trainer.review.charts import MEASURED, OURS, label, new_axes, rendered
+from qnnobs.trainer.review.pages.charts import MEASURED, OURS, label, new_axes, rendered
 
 _TEMPLATE = Path(__file__).parent / "templates" / "report.html.jinja"
 _SHOWN_ROWS, _MAX_PANELS, _WIDTH = 1000, 8, 9.0

@@ -8,7 +8,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.fit.problem import Problem, Scored, replayed
 from qnnobs.trainer.iteration.closed_form import improved_gains, nearest_exact_window
-from qnnobs.trainer.iteration.value import Bellman, Evaluator, history, transitions
+from qnnobs.trainer.iteration.value import Bellman, Evaluator, Transitions, history, transitions
 from qnnobs.trainer.loss.cost import Weights
 from qnnobs.trainer.loss.objective import Replays
 from qnnobs.trainer.qnn.quadratic import unknowns
@@ -43,20 +43,12 @@ def plain(
 
     A step that would pass `max_radius` is halved until it does not.
     """
-    A, C, K, L = start.dynamics.A, start.dynamics.C, start.K, start.window
-    rows = complete_rows(signals, L)
+    K = start.K
     for _ in range(PLAIN_ITERATIONS):
-        trace = replay(start._replace(K=K), signals, probing)
-        data = transitions(history(trace, rows, L), K, weights)
-        bellman = Bellman(data, weights.gamma)
-        H = evaluate(bellman, 1e-7)
-        if start.M is not None and bellman.size == (L + 1) * len(A) < len(H):
-            # Exact data leave H open for windows that the model rules out. Choose as Lemma 1 does.
-            projection = nearest_exact_window(A, C, L)
-            H = projection.T @ H @ projection
+        H, data = evaluated(start._replace(K=K), signals, weights, probing, evaluate, 1e-7)
         change = improved_gains(H, weights.R, weights.gamma) - K
         # Redundant gains can differ and still agree, so compare the corrections that they make.
-        w, known = np.hsplit(data.X_next, [len(A)])
+        w, known = np.hsplit(data.X_next, [len(K)])
         moved = float(np.max(np.std(known @ change.T, axis=0) / (w.std(axis=0) + 1e-300)))
         halvings = (0.5**i for i in range(7))
         length = next(
@@ -66,6 +58,26 @@ def plain(
         yield Step(H, K, length, moved)
         if moved < (1e-6 if evaluate.fit.is_least_squares else 1e-3) or not length:
             return
+
+
+def evaluated(
+    observer: Candidate,
+    signals: Signals,
+    weights: Weights,
+    probing: Array,
+    evaluate: Evaluator,
+    tolerance: float,
+) -> tuple[Array, Transitions]:
+    """Policy evaluation: the value matrix of the paper's cost, and the data that it rests on."""
+    A, C, L = observer.dynamics.A, observer.dynamics.C, observer.window
+    lagged = history(replay(observer, signals, probing), complete_rows(signals, L), L)
+    bellman = Bellman(data := transitions(lagged, observer.K, weights), weights.gamma)
+    H = evaluate(bellman, tolerance)
+    if observer.M is not None and bellman.size == (L + 1) * len(A) < len(H):
+        # Exact data leave H open for windows that the model rules out. Choose as Lemma 1 does.
+        projection = nearest_exact_window(A, C, L)
+        H = projection.T @ H @ projection
+    return H, data
 
 
 class Guarded:

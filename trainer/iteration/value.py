@@ -13,7 +13,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import RunError
 from qnnobs.trainer.loss.cost import Weights, stage_costs
-from qnnobs.trainer.qnn.quadratic import features, row_blocks, unknowns, unpack
+from qnnobs.trainer.qnn.quadratic import features, pack, row_blocks, unknowns, unpack
 from qnnobs.trainer.qnn.sdp import Fit, Program
 from qnnobs.trainer.replay.kernels import Rows
 from qnnobs.trainer.replay.replay import Trace
@@ -93,6 +93,7 @@ class Evaluator:
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.solves = 0
+        self.status: str | None = None  # the solver's, after the last of them
 
     def __call__(self, bellman: Bellman, tolerance: float) -> Array:
         """Fit the network to cost + gamma V(next) until H changes by less than `tolerance`.
@@ -103,11 +104,16 @@ class Evaluator:
 
         def sweep(packed: Array) -> Array:
             self.solves += 1
-            return program.solve(labels(packed)).z
+            z, self.status = program.solve(labels(packed)).z, program.status
+            return z
 
         floor = {"squared": 1e-5 * bool(self.fit.beta), "huber": 1e-4, "absolute": 1e-2}
         tolerance = max(tolerance, floor[self.fit.loss])  # no finer than the solver's own accuracy
-        return bellman.value_matrix(settle(sweep, bellman.fixed_point(), tolerance))
+        packed = settle(sweep, bellman.fixed_point(), tolerance)
+        if self.fit.semidefinite:  # to the last digit, which no solver reaches
+            values, vectors = np.linalg.eigh(unpack(packed, bellman.size))
+            packed = pack(vectors * values.clip(0) @ vectors.T)
+        return bellman.value_matrix(packed)
 
     def _prepare(self, bellman: Bellman) -> tuple[Callable[[Array], Array], Program]:
         b, ones = bellman, np.ones(bellman.size)

@@ -6,38 +6,35 @@ import numpy as np
 
 from qnnobs.runtime.common.files import write_bytes
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.trainer.iteration.closed_form import closed_form
-from qnnobs.trainer.paper import experiments as paper
-from qnnobs.trainer.replay.filters import trace_of
-from qnnobs.trainer.replay.replay import replay
-from qnnobs.trainer.review.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
+from qnnobs.runtime.policy.policy import Policy
+from qnnobs.trainer.network.replaying import corrected
+from qnnobs.trainer.replay.filters import estimator_of, trace_of
 from qnnobs.trainer.review.evidence import Evidence
+from qnnobs.trainer.review.pages.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
 
-SETTLING = 5.0  # seconds that are left out of the errors
-_SHOWN = 20.0  # seconds
+SETTLING = 10.0  # seconds that are left out of the errors
+_SHOWN = 50.0  # seconds
 _LINEAR = "#b04a8f"
 
 
-def compare_angles(evidence: Evidence, picture: Path) -> list[list[str]]:
+def compare_angles(evidence: Evidence, papers: Policy, picture: Path) -> list[list[str]]:
     """Draw the first state against its reference, and return a table of the errors.
 
-    `evidence` is of a policy for the paper's pendulum, on one run.
+    `evidence` is of a policy for the paper's pendulum, on one run. `papers` is the linear one.
     """
-    data, (*_, ours) = evidence.data, evidence.stages.values()
+    data, ours = evidence.data, evidence.policy
     signals, truth = data.signals, data.references[:, 0]
     # The paper's observer only predicts, and has the true slope of the sine to go by.
     angles = {
-        "the paper's linear observer": replay(
-            paper.observer(closed_form(paper.MODEL).K), signals
-        ).x,
+        "the paper's linear observer": trace_of(estimator_of(papers), signals).x,
         "tuned EKF": trace_of(evidence.stages["kalman"], signals).current,
-        "qnnobs": trace_of(ours, signals).current,
+        "qnnobs": corrected(ours, trace_of(estimator_of(ours), signals), signals).current,
     }
     errors = {
         name: shortest(x - data.references, data.state_periods)[:, 0] for name, x in angles.items()
     }
 
-    time = np.arange(len(truth)) * paper.MODEL.dt
+    time = np.arange(len(truth)) * ours.model.dt
     figure, (above, below) = new_axes(2, width=9, height=2.4)
     shown = time <= _SHOWN
     above.plot(time[shown], truth[shown], color=MEASURED, alpha=0.25, linewidth=5, label="truth")

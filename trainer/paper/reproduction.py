@@ -11,7 +11,7 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.files import write_bytes, write_text
 from qnnobs.trainer.iteration.closed_form import closed_form
 from qnnobs.trainer.paper import experiments as paper
-from qnnobs.trainer.review.charts import BASELINE, OURS, new_axes, rendered
+from qnnobs.trainer.review.pages.charts import BASELINE, OURS, new_axes, rendered
 
 
 def reproduce(gyro: Array, folder: Path, progress: Callable[[str, float], None]) -> list[str]:

@@ -40,6 +40,7 @@ class Fit:
     loss: str = "squared"
     solver: str = "scs"
     delta: float = 1.0  # where Huber's loss turns from squared to absolute
+    semidefinite: bool = False  # Z- is held at zero, so that the form is never negative
 
     def __post_init__(self) -> None:
         for name, value, known in (("loss", self.loss, LOSSES), ("solver", self.solver, SOLVERS)):
@@ -47,14 +48,14 @@ class Fit:
                 raise InputError(f"unknown {name} {value!r}. {suggestion(str(value), known)}")
         if scalar("beta", self.beta) < 0 or scalar("delta", self.delta) <= 0:
             raise InputError("beta must be zero or more, and delta above zero")
-        if self.solver == "osqp" and self.beta:
+        if self.solver == "osqp" and (self.beta or self.semidefinite):
             raise InputError("osqp cannot take the cones that beta > 0 needs. Use scs or clarabel")
         if self.solver == "lstsq" and not self.is_least_squares:
             raise InputError("lstsq is the optimum only for squared loss at beta = 0. Use scs")
 
     @property
     def is_least_squares(self) -> bool:
-        return self.loss == "squared" and not self.beta
+        return self.loss == "squared" and not (self.beta or self.semidefinite)
 
 
 class Solution(NamedTuple):
@@ -70,6 +71,7 @@ class Program:
         self._F, self._weights, self._fit, self._offset = F, weights, fit, offset
         self._linear = F.shape[1] > unknowns(len(weights))
         self._compiled: _Compiled | None = None
+        self.status: str | None = None  # the solver's, after the last solve
 
     def solve(self, t: Array) -> Solution:
         """Solve for labels t, scaled so that the loss is near one. Raises RunError on failure."""
@@ -97,6 +99,7 @@ class Program:
                 raise self._failure("broke down") from None
             if problem.status == cp.OPTIMAL:
                 break
+        self.status = problem.status
         if problem.status != cp.OPTIMAL:
             raise self._failure(f"stopped with status {problem.status}")
         z, cones = np.asarray(variable.value), [np.asarray(cone.value) for cone in matrices]
@@ -115,7 +118,7 @@ class Program:
             return [{"solver": cp.CLARABEL}]
         loss, scs = self._fit.loss, self._fit.solver == "scs"
         if loss == "squared":
-            plan = [(1e-8 if self._fit.beta else 1e-10, 2500), (1e-5, 100_000)]
+            plan = [(1e-10 if self._fit.is_least_squares else 1e-8, 2500), (1e-5, 100_000)]
         else:
             patience = int(np.clip(5e7 / self._F.size, 2500, 100_000))
             fine, coarse = (1e-7, 1e-5) if loss == "huber" else (1e-5, 1e-4 if scs else 1e-3)
@@ -138,8 +141,8 @@ class Program:
             ours, empty = (self._robust_loss(e) for e in (errors, -t))
             return float(max(outside, (ours + penalty - empty) / (1 + empty)))
         gradient = 2 * self._F.T @ errors
-        # With a penalty, the objective is stationary along the ray through the solution.
-        slope = abs(gradient @ z + penalty) if fit.beta else np.abs(gradient).max()
+        # With a penalty or a bound, the objective is stationary along the ray through the solution.
+        slope = np.abs(gradient).max() if fit.is_least_squares else abs(gradient @ z + penalty)
         return float(max(outside, slope / (1 + t @ t + np.abs(self._F.T @ t).max())))
 
     def _robust_loss(self, errors: Array) -> float:
@@ -205,7 +208,10 @@ def _build(F: Any, weights: tuple[float, ...], fit: Fit, offset: bool) -> _Compi
     if fit.solver == "osqp":  # at beta = 0 every z is the difference of two feasible cones
         return _Compiled(_Interruptible(cp.Minimize(objective)), F, labels, z, [])
 
-    plus, minus = cones = [cp.Variable((d + linear, d + linear), PSD=True) for _ in range(2)]
+    shape = (d + linear, d + linear)
+    plus = cp.Variable(shape, PSD=True)
+    minus = cp.Constant(np.zeros(shape)) if fit.semidefinite else cp.Variable(shape, PSD=True)
+    cones = [plus, minus]
     constraints = [z == _packing(d, linear) @ cp.vec(plus - minus, order="C")]
     for cone in cones:
         trace = cp.sum(cp.multiply(np.diag(weights), cone[:d, :d]))

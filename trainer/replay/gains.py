@@ -107,15 +107,6 @@ def widened(K: Array, p: int, window: int) -> Array:
     return np.hstack([K_w, np.zeros((n, (window - L) * n)), K_e, np.zeros((n, (window - L) * p))])
 
 
-def widened_value(H: Array, n: int, p: int, window: int) -> Array:
-    """The same value function in a longer window: the new entries are zero."""
-    L = len(H) // (n + p)
-    kept = np.concatenate([np.arange(L * n), window * n + np.arange(L * p)])
-    wide = np.zeros((window * (n + p),) * 2)
-    wide[np.ix_(kept, kept)] = H
-    return wide
-
-
 def with_memory(gain: Array, pole: float) -> Array:
     """A Luenberger gain (n, p) as w[k] = pole w[k-1] + gain (e[k] - pole e[k-1]).
 

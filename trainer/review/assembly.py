@@ -12,12 +12,13 @@ from qnnobs.trainer.kalman.initial_state import is_hidden, prior_for_use
 from qnnobs.trainer.kalman.turns import with_turns
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.forecast import useful_horizon
-from qnnobs.trainer.replay.gains import Candidate, in_papers_form, widened_value
+from qnnobs.trainer.replay.gains import Candidate, in_papers_form
 from qnnobs.trainer.review import advice, provenance
 from qnnobs.trainer.review.diagnosis.loose_parameters import to_check
 from qnnobs.trainer.review.evaluation import Evaluation, compare
 from qnnobs.trainer.review.outcome import Outcome
 from qnnobs.trainer.review.scoring import rms
+from qnnobs.trainer.review.value_matrix import changes, value_of
 from qnnobs.trainer.uncertainty.error_bars import error_bars
 
 
@@ -25,13 +26,11 @@ def assembled_policy(outcome: Outcome) -> Policy:
     """The chosen gain, with any constant one to fall back on, and a record of the others."""
     *_, tuned, learned, choice, posterior = outcome
     model = with_turns(tuned.model, _slips(outcome)).replace(Q=None, R=None, gamma=None, start=None)
-    constant, H = _finished(learned.gain) if learned else None, None
-    if learned and learned.H is not None:
-        H = widened_value(learned.H, model.n, model.p, learned.gain.window)
+    constant = _finished(learned.gain) if learned else None
     return Policy(
         model,
         constant and constant.K,
-        H,
+        constant and value_of(constant, outcome),
         _record(outcome).to_json(),
         M=constant.M if constant and learned and learned.gain.M is None else None,
         prior=prior_for_use(model, tuned.prior),
@@ -103,7 +102,8 @@ def _record(outcome: Outcome) -> provenance.Provenance:
         "solver": fit.solver,
         "seed": options.seed,
         "rows": len(data.scored),
-        "qnn_solves": learned.solves if learned else 0,
+        "qnn_solves": learned.evaluator.solves if learned else 0,
+        "solver_status": learned and learned.evaluator.status,
         "gamma": learned and learned.weights.gamma,
         "horizon": options.horizon or useful_horizon(model),
         "stated_noise": model.noise,
@@ -122,7 +122,7 @@ def _record(outcome: Outcome) -> provenance.Provenance:
         provenance.signal_range(logs),
         error,
         sorted(map(provenance.digest, logs)),
-        learned.history if learned else {},
+        learned.history | {"H": changes(learned.values)} if learned else {},
         _state_range(outcome),
         posterior.parameters,
         tuned.filter.variances,

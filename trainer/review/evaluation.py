@@ -88,7 +88,7 @@ class Evaluation:
 
     def write_report(self, path: FilePath) -> None:
         """Write one self-contained HTML page. Raises RunError if the disk refuses."""
-        from qnnobs.trainer.review.report import page  # matplotlib is slow to import
+        from qnnobs.trainer.review.pages.report import page  # matplotlib is slow to import
 
         write_text(path, page(self.as_dict(), self._evidence))
 

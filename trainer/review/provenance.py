@@ -148,7 +148,10 @@ def read(policy: Policy) -> Provenance | None:
             matrix("range", stored["range"], 2, m + p, "signals"),
             matrix("error", stored["error"], 1, p, "outputs")[0],
             list(stored["logs"]),
-            {name: [*map(float, stored["history"].get(name, []))] for name in ("qnn", "refined")},
+            {
+                name: [*map(float, stored["history"].get(name, []))]
+                for name in ("qnn", "refined", "H")
+            },
             None if states is None else matrix("state_range", states, 2, n, "states"),
             {name: _parameter(**found) for name, found in stored.get("parameters", {}).items()},
             stored.get("variances") and _variances(stored["variances"], model),

@@ -117,7 +117,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
         for key, value in found.items()
         if key in ("src", "srcset", "href")
     ]
-    assert len(sources) == 8
+    assert len(sources) == 10
     assert all(source.startswith("data:image/svg") for source in sources)
     assert "script" not in dict(tags)
     assert "&lt;script&gt;" in page
@@ -125,9 +125,12 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
     headings = re.findall(r"<h\d>(.*)</h\d>", page)
     assert headings == [
         "The state error was not measured",
+        "What each stage earned",
         "States",
         "Outputs",
         "Output error autocorrelation",
+        "The value matrix H",
+        "How H settled",
         "Convergence",
         "Poles",
     ]

@@ -1,7 +1,7 @@
 """An evaluation as one HTML page that needs no network."""
 
-import base64
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,8 +22,22 @@ from qnnobs.trainer.replay.dynamics import Dynamics
 from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.gains import Candidate, Varying
 from qnnobs.trainer.replay.smoother import was_lost
-from qnnobs.trainer.review.charts import BASELINE, MEASURED, OURS, label, new_axes, rendered
 from qnnobs.trainer.review.evidence import Evidence
+from qnnobs.trainer.review.pages import value
+from qnnobs.trainer.review.pages.charts import (
+    BASELINE,
+    MEASURED,
+    NARROW,
+    OURS,
+    WIDE,
+    drawable,
+    embedded,
+    label,
+    new_axes,
+    shade,
+    with_legend,
+)
+from qnnobs.trainer.review.pages.credits import credits
 from qnnobs.trainer.review.provenance import titles
 from qnnobs.trainer.review.summary import Summary
 from qnnobs.trainer.uncertainty import deviations
@@ -40,27 +54,29 @@ class Panel(NamedTuple):
 _TEMPLATE = Path(__file__).parent / "templates" / "report.html.jinja"
 _FEWEST_ROWS, _MOST_ROWS, _MAX_PANELS, _LAGS = 300, 2000, 16, 30
 _ALARM, _READING = "#c0392b", "#9aa3ab"
-_WIDE, _NARROW = 9.0, 4.2  # inches; a phone gets its own drawing, so that the text stays legible
 
 
 def page(facts: dict[str, Any], evidence: Evidence) -> str:
     """`facts` is `Evaluation.as_dict()`."""
-    charts = Charts(evidence)
-
-    def image(draw: Callable[[float], Figure], width: float) -> str:
-        with np.errstate(all="ignore"):
-            svg = rendered(draw(width), "svg")
-        return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-
+    charts, policy = Charts(evidence), evidence.policy
     large = [
         charts.states,
         *[charts.state_errors] * bool(evidence.data.referenced.any()),
         charts.outputs,
         charts.autocorrelation,
     ]
-    small = [charts.convergence, charts.poles] * (evidence.policy.gain == "constant")
-    wide = {draw.__name__: image(draw, _WIDE) for draw in large}
-    narrow = {draw.__name__: image(draw, _NARROW) for draw in large + small}
+    wide = {draw.__name__: embedded(draw, WIDE) for draw in large}
+    small: dict[str, Callable[[float], Figure]] = {draw.__name__: draw for draw in large}
+    if policy.H is not None:
+        small["value"] = partial(value.matrix, policy)
+    if changes := evidence.history.get("H"):
+        small["settling"] = partial(value.settling, changes)
+    # A line that stays at one would only repeat what the list of stages says.
+    if any(loss < 0.95 for name in ("qnn", "refined") for loss in evidence.history.get(name, [])):
+        small["convergence"] = charts.convergence
+    if policy.gain == "constant":
+        small["poles"] = charts.poles
+    narrow = {name: embedded(draw, NARROW) for name, draw in small.items()}
     return render(
         _TEMPLATE,
         evaluation=facts,
@@ -69,6 +85,7 @@ def page(facts: dict[str, Any], evidence: Evidence) -> str:
         uncalibrated=deviations.has_any(evidence.policy)
         and deviations.uncalibrated(evidence.policy),
         opinion=UNCALIBRATED,
+        credits=credits(facts, evidence),
         most_panels=_MAX_PANELS,
         wide=wide,
         narrow=narrow,
@@ -150,7 +167,7 @@ class Charts:
     def autocorrelation(self, width: float) -> Figure:
         """By readings and not by rows, which for a slow sensor would be mostly empty."""
         names, y = self._model.outputs, self._data.signals.y
-        columns = 1 if width < _WIDE else 2 if len(names) <= 4 else 4
+        columns = 1 if width < WIDE else 2 if len(names) <= 4 else 4
         figure, grid = new_axes(len(names), width, 1.8, min(columns, len(names)))
         lags = np.arange(1, _LAGS + 1)
         for i, (axes, name) in enumerate(zip(grid, names, strict=True)):
@@ -164,7 +181,7 @@ class Charts:
                 axes.plot(lags, shares, ".-", color=colour, label=stage, linewidth=1.1)
             label(axes, name)
         figure.supxlabel("lag, readings", fontsize=10)
-        return _with_legend(figure)
+        return with_legend(figure)
 
     def convergence(self, width: float) -> Figure:
         figure, (axes,) = new_axes(1, width, 2.8)
@@ -186,7 +203,7 @@ class Charts:
                 done += len(losses)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.set(xlabel="iteration", ylim=(0, min(axes.get_ylim()[1] * 1.05, 3)))
-        return _with_legend(figure)
+        return with_legend(figure)
 
     def poles(self, width: float) -> Figure:
         figure, (axes,) = new_axes(1, width, 2.8)
@@ -206,7 +223,7 @@ class Charts:
                 markeredgewidth=1.6,
             )
         axes.set(aspect="equal", xlabel="real", ylabel="imaginary")
-        return _with_legend(figure)
+        return with_legend(figure)
 
     def _band(self, state: int, centre: Array | float) -> Array | None:
         return None if self._bars is None else centre + self._bars[:, :, state]
@@ -227,19 +244,15 @@ class Charts:
                 axes.plot(time, 0 * time + 0.03, marker, color=colour, transform=foot, label=name)
 
     def _over_time(self, panels: Sequence[Panel], width: float) -> Figure:
-        columns = 2 if len(panels) > 4 and width >= _WIDE else 1
+        columns = 2 if len(panels) > 4 and width >= WIDE else 1
         figure, grid = new_axes(min(len(panels), _MAX_PANELS), width, 1.8, columns)
         time = self._shown * self._model.dt
         for axes, (name, measured, curves, band, output) in zip(grid, panels, strict=False):
-            if band is not None:
-                axes.fill_between(
-                    time, *band, color=OURS, alpha=0.15, linewidth=0, label="two deviations"
-                )
             self._mark_events(axes, output)
             for (stage, colour, _), curve in zip(self._traces, curves, strict=True):
                 axes.plot(
                     time,
-                    np.where(np.abs(curve) < 1e100, curve, np.nan),
+                    drawable(curve),
                     color=colour,
                     label=stage,
                     linewidth=1.1,
@@ -247,10 +260,12 @@ class Charts:
             if measured is not None:
                 size = 6 if np.isfinite(measured).sum() <= _FEWEST_ROWS else 2.5
                 axes.plot(time, measured, ".", color=_READING, label="measured", ms=size, zorder=1)
+            if band is not None:
+                shade(axes, time, *band)
             axes.set_rasterization_zorder(1.5)  # as vectors, the dots and band would take megabytes
             label(axes, name)
         figure.supxlabel("time, s", fontsize=10)
-        return _with_legend(figure)
+        return with_legend(figure)
 
 
 def _rows_to_show(y: Array) -> int:
@@ -273,19 +288,3 @@ def _resets(stage: Candidate | Varying, data: Dataset) -> Mask:
         return np.zeros(len(data.scored), bool)
     lost = was_lost(stage, *varying.run_one(stage, data.signals, "surprise"))
     return np.asarray(np.diff(lost, prepend=0) > 0)
-
-
-def _with_legend(figure: Figure) -> Figure:
-    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
-    entries = {name: handle for pair in pairs for handle, name in pair}
-    figure.legend(
-        entries.values(),
-        entries.keys(),
-        loc="outside upper center",
-        ncols=3 if figure.get_figwidth() < _WIDE else 7,
-        frameon=False,
-        fontsize=9,
-        columnspacing=1,
-        handlelength=1.2,
-    )
-    return figure
