@@ -138,8 +138,10 @@ class Parts:
             w.store("distance", w.load("distance")[0] + _CLIPPED * beyond * beyond)
 
     def _means(self, w: Writer) -> Values:
+        """They pass over what is far out of range, so as not to remember a cold start."""
         means, signals = w.load("means", len(self._spans)), w.load("signals", self._s)
-        return np.asarray(means + (signals[self._averaged] - means) * (1 / self._spans))
+        trust = w.call("max", 1 - w.load("distance")[0], 0.0)
+        return np.asarray(means + (signals[self._averaged] - means) * (trust / self._spans))
 
     def _scaled(self, values: Values, first: int) -> Values:
         part = slice(first, first + len(values))

@@ -105,7 +105,7 @@ def test_the_quick_path_reaches_the_sdps_optimum():
 
 
 def test_it_computes_the_stated_formula_and_never_feeds_back():
-    """Against NumPy and SciPy's filters, with a gap, and signals that leave their ranges."""
+    """Against the formula in NumPy, with a gap, and signals that leave their ranges."""
     bare = random_policy(0, 2, 1, 1, 2)
     policy, (us, ys) = with_random_network(bare), random_signals(bare)
     ys[80:90], model, net = np.nan, bare.model, policy.network
@@ -116,14 +116,18 @@ def test_it_computes_the_stated_formula_and_never_feeds_back():
         raw[k, 0] = raw[k - 1, 0] if k else 0
     raw[0, 1] = 0
     s = raw.clip(-1, 1)
+    clipped = 4 * np.sum(np.minimum(np.abs(raw - s), 1) ** 2, axis=1)
 
     def mean(column, span):
-        return lfilter([1 / span], [1, 1 / span - 1], s[:, column])
+        found = [0]
+        for value, trust in zip(s[:, column], (1 - clipped).clip(0), strict=True):
+            found.append(found[-1] + (value - found[-1]) * trust / span)
+        return np.array(found[1:])
 
     z = (
         np.c_[s, mean(0, 8), mean(0, 64), s[:, 1] - mean(1, 4), s[:, 1] - mean(1, 32)] - net.mean
     ) * net.weight
-    distance = np.sum(z**2, axis=1) + 4 * np.sum(np.minimum(np.abs(raw - s), 1) ** 2, axis=1)
+    distance = np.sum(z**2, axis=1) + clipped
     fade = np.clip(2 - distance, 0, 1) * np.minimum(np.arange(len(z)) / 64, 1)
     assert (fade == 0)[1:].any() and (fade == 1).any() and (raw != s).any()
     correction = (np.c_[z, np.ones(len(z))] @ net.W.T) ** 2 @ net.V.T * fade[:, None]
@@ -275,7 +279,7 @@ def test_the_frozen_file_still_opens_whole_and_computes_the_same(tmp_path):
         [90, 199], 0
     ]
     np.testing.assert_allclose(
-        [*estimates, *observer.deviation], [0.155342656, 0.30941693, 0.082956759], rtol=0, atol=1e-7
+        [*estimates, *observer.deviation], [0.155347363, 0.309415059, 0.082956759], rtol=0, atol=1e-7
     )
 
 
