@@ -27,7 +27,8 @@ def test_default_training_solves_an_sdp_through_scs(monkeypatch):
 
     monkeypatch.setattr(cvxpy.Problem, "solve", spy)
     policy = train(pendulum(), swing()).policy
-    assert set(solved) == {("SCS", 2)}
+    assert set(solved) == {("SCS", 2), ("SCS", 1)}
+    assert solved[-1] == ("SCS", 1)  # the stored H has no negative part
     assert policy.H.shape == (3 * policy.window,) * 2
 
 

@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     observer: Estimator
     gate: Gate | None
     squares: Array  # (n,), its mean square state errors on the held-out rows
-    at_checks: Array  # (n,), the same at the spot checks
+    at_checks: Array  # (n,), the sum of its squared errors at the spot checks
     recovery: Recovery
     follows: bool  # its estimates follow the logs
 
@@ -93,7 +93,7 @@ def _entry(observer: Estimator, tuned: Tuned, options: Options) -> Entry:
 
 def _at_checks(observer: Estimator, data: Dataset, signals: Signals) -> Array:
     errors = shortest(trace_of(observer, signals).current - data.references, data.state_periods)
-    return np.asarray(np.mean(errors**2, axis=0, where=data.spot_checks) + 1e-200)
+    return np.asarray(np.sum(errors**2, axis=0, where=data.spot_checks) + 1e-200)
 
 
 def _mean_squares(observer: Estimator, tuned: Tuned, signals: Signals, rows: Mask) -> Array:

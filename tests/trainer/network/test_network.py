@@ -279,7 +279,10 @@ def test_the_frozen_file_still_opens_whole_and_computes_the_same(tmp_path):
         [90, 199], 0
     ]
     np.testing.assert_allclose(
-        [*estimates, *observer.deviation], [0.155347363, 0.309415059, 0.082956759], rtol=0, atol=1e-7
+        [*estimates, *observer.deviation],
+        [0.155347363, 0.309415059, 0.082956759],
+        rtol=0,
+        atol=1e-7,
     )
 
 
