@@ -1,5 +1,7 @@
 """Commands that train, judge and export a policy."""
 
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -87,7 +89,8 @@ def train(
 
     check_outputs([out, report], [model, *logs])
     plant = qnnobs.Model.load(model)
-    with progress_bar() as progress:
+    # SCS prints some remarks even when told to be quiet, and they must not get into the JSON.
+    with progress_bar() as progress, redirect_stdout(sys.stderr):
         result = qnnobs.train(
             plant if gamma is None else plant.replace(gamma=gamma),
             logs,

@@ -38,6 +38,13 @@ def test_train_evaluate_and_inspect_as_json(cli, plant, log, tmp_path):
     assert isinstance(json.loads(cli("ports", "--json").out), list)
 
 
+def test_a_solvers_remarks_stay_out_of_the_json(cli, plant, log, tmp_path, monkeypatch):
+    train = qnnobs.train
+    monkeypatch.setattr(qnnobs, "train", lambda *a, **k: print("WARNING - slack") or train(*a, **k))
+    done = cli("train", log, "--model", plant, "--out", tmp_path / "p.json", "--json")
+    assert json.loads(done.out)["held_out"] and "WARNING - slack" in done.err
+
+
 def test_replay_gives_a_row_for_each_row(cli, policy, tmp_path):
     (tmp_path / "log").write_text(
         "time,torque,gyro\n0,0,100\n0.1,0,\n0.3,0,1\n0.4,0,1\n0.5,0,1\n9,0,7\n9.1,0,7\n"
