@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from qnnobs.runtime.common.errors import InputError, RunError
-from qnnobs.runtime.model.model import Model, check_detectable
+from qnnobs.runtime.model.conditions import needing_a_varying_gain
+from qnnobs.runtime.model.dynamics import check_detectable
+from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.choice.contest import chosen
 from qnnobs.trainer.choice.learner import Progress, learned
@@ -111,7 +113,8 @@ def train(
         check_no_output_wraps(model, data.started_from(kalman.data.signals.initial), kalman.filter)
         check_delays(model, kalman.filter, kalman.data)
         try:
-            constant = learned(model, kalman, options, show)
+            varies = needing_a_varying_gain(model)
+            constant = None if varies else learned(model, kalman, options, show)
         except (RunError, InputError, np.linalg.LinAlgError):
             if options.gain == "constant":
                 raise

@@ -26,8 +26,8 @@ def init(
         str | None,
         Option(
             metavar="NAME",
-            help="Start from pendulum, tilt, motor, altitude, thermal, attitude, rover, battery "
-            "or pmsm.",
+            help="Start from pendulum, tilt, motor, altitude, thermal, attitude, rover, battery, "
+            "pmsm or ins.",
         ),
     ] = None,
 ) -> None:

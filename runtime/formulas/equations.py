@@ -43,7 +43,8 @@ class Equations:
 
     Attributes:
         derivatives, measurements: a tree for each state, and for each output.
-        delays: for each output that is late, its seconds or the name of a parameter.
+        delays: a tree for the seconds of each output that is late.
+        noise: a tree for each state, input or output whose noise varies.
         theta: (q,), the parameters' values in their order.
         integrator: what `advance` uses. By default it suits dt and the poles at (x0, u0).
         is_linear: whether a matrix model can say exactly the same, whatever theta is.
@@ -65,11 +66,12 @@ class Equations:
         definitions: Mapping[str, Formula],
         points: Mapping[str, Points],
         delays: Mapping[str, Formula],
+        noise: Mapping[str, Formula],
     ) -> None:
         self.states, self.inputs = tuple(derivatives), tuple(inputs)
         self.outputs, self.parameters = tuple(measurements), tuple(parameters)
         self.n, self.m, self.p, self.q = map(len, (derivatives, inputs, measurements, parameters))
-        self.constants, self.dt, self.delays = dict(constants), dt, dict(delays)
+        self.constants, self.dt = dict(constants), dt
         self.theta = np.array(list(parameters.values()), np.float64)
         self.theta.flags.writeable = False
 
@@ -77,8 +79,11 @@ class Equations:
         tree = Language(scope, self.outputs, points, definitions).tree
         self.derivatives = tuple(tree("derivatives", *pair) for pair in derivatives.items())
         self.measurements = tuple(tree("measurements", *pair) for pair in measurements.items())
-        used = {name for tree in (*self.derivatives, *self.measurements) for name in names(tree)}
-        if unused := [name for name in parameters if name not in (*used, *delays.values())]:
+        self.delays = {name: tree("delays", name, formula) for name, formula in delays.items()}
+        self.noise = {name: tree("noise", name, formula) for name, formula in noise.items()}
+        trees = (*self.derivatives, *self.measurements, *self.delays.values(), *self.noise.values())
+        used = {name for tree in trees for name in names(tree)}
+        if unused := [name for name in parameters if name not in used]:
             raise InputError(
                 f"the parameter {unused[0]!r} is in no equation, so it cannot be fitted. "
                 "Use it, delete it, or move it to [constants]"
@@ -95,7 +100,8 @@ class Equations:
         unguarded = self._program(self.write_outputs)
         _check_finite("measurements", self.outputs, unguarded, *point, self.theta)
         self.is_linear = (
-            self._f.is_affine()
+            not noise
+            and self._f.is_affine()
             and self._h.is_affine()
             and all(self.equilibrium(*point, t) for t in (self.theta, self.another_theta()))
         )
@@ -156,6 +162,12 @@ class Equations:
                 then = integrators.substep(builder, "rk4", f, x, builder.apply("neg", delay))
             outputs.append(builder.expression(tree, self._scope(then, fixed)))
         return outputs
+
+    def delay(self, output: str, u: ArrayLike) -> Array:
+        """The seconds (...) by which an output is late, under the inputs u (..., m)."""
+        builder, scope = Builder(), self._scope(variables("x", self.n), fixed=True)
+        seconds = builder.expression(self.delays[output], scope)
+        return builder.finish([seconds]).run((), u)[..., 0]
 
     def advance_program(self, *, fixed: bool = False) -> Program:
         """`advance` as a program of x, u and theta; or if `fixed`, with theta's numbers in it."""

@@ -1,10 +1,14 @@
 """Users' formulas, parsed into a small tree. The text itself is never evaluated.
 
+    either  = both {"or" both}
+    both    = negated {"and" negated}
+    negated = "not" negated | sum {("<" | "<=" | ">" | ">=") sum}
     sum     = product {("+" | "-") product}
     product = signed {("*" | "/") signed}
     signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-    atom    = number | name | function "(" sum ["," sum] ")" | "(" sum ")"
+    atom    = number | name | function "(" either ["," either] ")" | "(" either ")"
 
+A condition gives 1 or 0. It is written with sign and max, so it has no slope and passes a NaN on.
 Python's own parser would not do: `lambda` is a fair name, and its `^` binds more loosely than `+`.
 """
 
@@ -13,6 +17,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import NamedTuple
 
 from qnnobs.runtime.common.arrays import scalar
@@ -53,11 +58,12 @@ _NAME = rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{_NAME})|(?P<raised>\u207b?[{_RAISED}]+)"
-    r"|(?P<symbol>\*\*|\.?[*/^]|\S)"  # with MATLAB's .* ./ and .^
+    r"|(?P<symbol>[<>=!~]=|\*\*|\.?[*/^]|\S)"  # with MATLAB's .* ./ and .^
 )
 # The dashes, crosses and dots of text that was pasted from a paper.
 _TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5\u2217\u00f7", "--****/")
 _OPERATIONS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_COMPARISONS = {"<": "<", "<=": "<=", ">": ">", ">=": ">=", "\u2264": "<=", "\u2265": ">="}
 _OTHER_FUNCTIONS = {"ln": "log(x)", "log10": "log(x)/log(10)", "pow": "x^y", "power": "x^y"}
 _OTHER_FUNCTIONS |= {"fresh": "it under [signals]"}
 _OTHER_SYMBOLS = {
@@ -66,7 +72,9 @@ _OTHER_SYMBOLS = {
     ".": "Write names without dots, such as sin for np.sin",
     ")": "It closes no bracket",
     **dict.fromkeys("[]{}", "Use round brackets"),
-    **dict.fromkeys("<>?", "There are no conditions: use min, max or sign"),
+    **dict.fromkeys(("==", "!=", "~="), "Compare with < or >, as in abs(mode - 3) < 0.5"),
+    **dict.fromkeys("&|!~", "Write and, or or not"),
+    "?": "Multiply by the condition, which gives 1 or 0",
 }
 
 
@@ -133,7 +141,7 @@ def _tokens(text: str) -> Iterator[_Token]:
         if kind == "raised":
             yield _Token("symbol", "^", place)
             yield _Token("number", plain(word).translate(_TYPESET), place)
-        elif kind == "symbol" and len(word) == 2:
+        elif kind == "symbol" and len(word) == 2 and word[1] != "=":
             yield _Token(kind, "^" if word == "**" else word[1], place)
         else:
             yield _Token(kind, word, place)
@@ -149,10 +157,52 @@ class _Parser:
         self._nesting = 0
 
     def whole(self) -> Expression:
-        tree = self._sum()
+        tree = self._either()
         if self._next.kind != "end":
             raise self._unexpected()
         return tree
+
+    def _either(self) -> Expression:
+        tree = self._both()
+        while self._skip("or"):
+            tree = self._call("max", self._truth(tree), self._truth(self._both()))
+        return tree
+
+    def _both(self) -> Expression:
+        tree = self._negated()
+        while self._skip("and"):
+            tree = self._call("mul", self._truth(tree), self._truth(self._negated()))
+        return tree
+
+    def _negated(self) -> Expression:
+        count = 0
+        while self._is_not() and self._take():
+            count += 1
+        tree = self._compared()
+        for _ in range(count):
+            tree = self._call("sub", 1.0, self._truth(tree))
+        return tree
+
+    def _is_not(self) -> bool:
+        """Before an operator, that word is still a name, as it was before there were conditions."""
+        if self._next.text != "not" or "not" in self._own:
+            return False
+        return bool(re.match(r"\s*[\w(.]", self._text[self._next.place + 3 :]))
+
+    def _compared(self) -> Expression:
+        """a < b < c means a < b and b < c."""
+        left, tests = self._sum(), []
+        while symbol := _COMPARISONS.get(self._next.text):
+            self._take()
+            pair = left, (left := self._sum())
+            # a <= b is the opposite of a > b.
+            difference = self._call("sub", *(pair if symbol in (">", "<=") else pair[::-1]))
+            above = self._call("max", self._call("sign", difference), 0.0)
+            tests.append(self._call("sub", 1.0, above) if "=" in symbol else above)
+        return reduce(partial(self._call, "mul"), tests) if tests else left
+
+    def _truth(self, tree: Expression) -> Expression:
+        return self._call("abs", self._call("sign", tree))
 
     def _sum(self) -> Expression:
         tree = self._product()
@@ -190,10 +240,10 @@ class _Parser:
             self._take()
             return self._function(token) if self._next.text == "(" else self._name(token)
         if self._skip("("):
-            tree = self._sum()
+            tree = self._either()
             self._close(token)
             return tree
-        if token.kind == "end" or token.text in "*/^),":
+        if token.kind == "end" or token.text in (*"*/^),", *_COMPARISONS):
             raise self._mistake(token, "something is missing. Put a number or a name here")
         raise self._unexpected()
 
@@ -212,9 +262,9 @@ class _Parser:
             if name in _OTHER_FUNCTIONS:
                 remedy = f"Write {_OTHER_FUNCTIONS[name]}"
             raise self._mistake(token, f"unknown function {name!r:.60}. {remedy}")
-        opening, arguments = self._take(), [self._sum()]
+        opening, arguments = self._take(), [self._either()]
         while self._skip(","):
-            arguments.append(self._sum())
+            arguments.append(self._either())
         self._close(opening)
         if len(arguments) != self._arities[name]:
             form = f"{name}(a, b)" if self._arities[name] == 2 else f"{name}(x)"
@@ -253,7 +303,7 @@ class _Parser:
         if token.kind != "symbol" or token.text == "(":
             problem = f"an operator is missing before {token.text!r:.60}. For a product, write *"
         else:
-            remedy = _OTHER_SYMBOLS.get(token.text, "The operators are + - * / and ^")
+            remedy = _OTHER_SYMBOLS.get(token.text, "The operators are + - * / ^ < <= > >=")
             problem = f"unexpected {token.text!r}. {remedy}"
         return self._mistake(token, problem)
 

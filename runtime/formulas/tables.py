@@ -101,16 +101,12 @@ def constants(given: Any) -> dict[str, float]:
     return found
 
 
-def positive(
-    title: str, given: Any, known: Iterable[str], constants: Mapping[str, float]
-) -> dict[str, float]:
-    """A table of sizes for `known` names. Each may be a formula of `constants`."""
-    found = {}
-    for name, formula in table(title, given, known).items():
-        with located(entry(title, name)):
-            found[name] = value(formula, constants)
-            if not 1e-14 <= found[name] <= 1e14:
-                raise InputError(f"{found[name]:g} is out of range. Give a size above zero")
+def size(formula: Formula, constants: Mapping[str, float]) -> float:
+    """A `value` above zero, whose square a float can hold. Raises InputError for any other."""
+    if not (found := value(formula, constants)) > 0:
+        raise InputError(f"{found:g} is out of range. Give a size above zero")
+    if not 1e-14 <= found <= 1e14:
+        raise InputError(f"{found:g} is outside 1e-14 to 1e14. Check it, or change the units")
     return found
 
 

@@ -13,29 +13,38 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError, located
 from qnnobs.runtime.formulas import tables
 from qnnobs.runtime.formulas.equations import Equations
+from qnnobs.runtime.formulas.expressions import names, parse
 from qnnobs.runtime.formulas.tables import Formula
 
 # Radians or time constants. Further back a dying mode magnifies errors, and RK4 is over 1 % off.
 _FURTHEST = 1.0
+_MOST_SAMPLES = 1e6
 _SHIFT = "Shift its column earlier in the logs, as `qnnobs merge --offset` does"
 
 
 def checked(
-    given: Any, outputs: Sequence[str], constants: Mapping[str, float], parameters: Collection[str]
+    given: Any,
+    outputs: Sequence[str],
+    dt: float,
+    constants: Mapping[str, float],
+    parameters: Collection[str],
+    inputs: Collection[str],
 ) -> dict[str, Formula]:
-    """[delays], with each one in seconds or the name of a parameter. Raises InputError."""
+    """[delays]: seconds, the name of a parameter, or a formula of inputs. Raises InputError."""
     found = {}
     for name, formula in tables.table("delays", given, outputs).items():
         with located(tables.entry("delays", name)):
+            read = names(parse(formula, tables.resolver([*constants, *parameters, *inputs], {})))
+            if not set(read).isdisjoint(inputs):
+                found[name] = formula
+                continue
             found[name] = delay = tables.number_or_parameter(formula, constants, parameters)
-            if not isinstance(delay, str) and not 0 <= delay < 1e12:
-                raise InputError(f"the delay is {delay:g}. Give how many seconds late it is")
+            if not isinstance(delay, str) and not 0 <= delay <= _MOST_SAMPLES * dt:
+                raise InputError(
+                    f"the delay is {delay:g}, which is {delay / dt:.3g} samples. "
+                    "Give how many seconds late it is"
+                )
     return found
-
-
-def seconds(delays: Mapping[str, Formula], parameters: Mapping[str, float]) -> dict[str, float]:
-    """Each of the `checked` delays as a number."""
-    return {name: parameters[d] if isinstance(d, str) else d for name, d in delays.items()}
 
 
 def too_long(name: str, delay: float, reason: str) -> InputError:
@@ -46,18 +55,17 @@ def too_long(name: str, delay: float, reason: str) -> InputError:
     )
 
 
-def check_equations(
-    equations: Equations, x0: Array, u0: Array, delays: Mapping[str, float]
-) -> None:
+def check_equations(equations: Equations, x0: Array, u0: Array) -> None:
     """Raise InputError for a delay that is too long for the poles at the operating point."""
-    for name, delay in delays.items():
+    for name in equations.delays:
+        delay = float(equations.delay(name, u0))
         A, C = equations.rates_jacobian(x0, u0)[:, : equations.n], equations.jacobians(x0, u0)[2]
         seen = _upstream(A, C[equations.outputs.index(name)])
         _check_poles(name, delay, np.linalg.eigvals(A[np.ix_(seen, seen)]))
 
 
 def run_back(
-    matrices: Sequence[Array], dt: float, outputs: Sequence[str], delays: Mapping[str, float]
+    matrices: Sequence[Array], dt: float, outputs: Sequence[str], delays: Mapping[str, Any]
 ) -> tuple[Array, Array]:
     """C and D with the delays in them, from the discrete [A, B, C, D]. Raises InputError.
 

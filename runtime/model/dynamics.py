@@ -1,11 +1,15 @@
 """A model as the observer runs it, in Python and in C alike: about the operating point."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas import integrators
+from qnnobs.runtime.formulas.expressions import names
+from qnnobs.runtime.formulas.linear import undetectable
 from qnnobs.runtime.formulas.program import LARGEST, Guarded, Operand, Program, Variable, variables
 from qnnobs.runtime.model.model import Model
 
@@ -24,6 +28,38 @@ def read_anywhere(model: Model) -> Mask:
     """(n,), those of them that do not wrap, and that a linear sensor reads wherever they are."""
     curved = model.equations.curved_outputs() if model.equations else np.zeros(model.p, bool)
     return np.asarray(roaming(model) & (model.state_periods == 0) & model.C[~curved].any(axis=0))
+
+
+def hidden_states(model: Model) -> list[int]:
+    """The states that no output measures by itself."""
+    alone = model.C[np.count_nonzero(model.C, axis=1) == 1]
+    return [i for i in range(model.n) if not alone[:, i].any()]
+
+
+def check_detectable(model: Model) -> None:
+    """Raise InputError for a linear model with a mode that grows, and that no output sees."""
+    if model.equations and not model.equations.is_linear:
+        return  # which may show it in motion
+    if growing := [repr(model.states[i]) for i in undetectable(model.A, model.C)]:
+        raise InputError(
+            f"the model is unstable in {', '.join(growing)}, which the outputs cannot reveal, so "
+            "no observer can follow it. Check the model, or add a sensor"
+        )
+
+
+def structure(model: Model) -> Mask:
+    """(n + p, n + m), where [[A, B], [C, D]] is other than zero anywhere, but for delays."""
+    if not model.equations:
+        return np.asarray(np.block([[model.A, model.B], [model.C, model.D]]) != 0)
+    trees = (*model.equations.derivatives, *model.equations.measurements)
+    return np.array([np.isin([*model.states, *model.inputs], names(tree)) for tree in trees])
+
+
+def influence(model: Model) -> Mask:
+    """(n + p, n), whether each state comes to move each state and each output."""
+    n, direct = model.n, structure(model)[:, : model.n]
+    reached: Any = np.linalg.matrix_power(direct[:n] | np.eye(n, dtype=bool), n)
+    return np.vstack([reached, direct[n:] @ reached])
 
 
 def error_limits(model: Model, digits: int = 53) -> Array:
@@ -45,7 +81,7 @@ def advance_program(model: Model) -> Program:
     write_rates = model.equations.write_rates
 
     def rates(x: Sequence[Operand]) -> list[Operand]:
-        return write_rates(builder, _absolute(builder, model, x), fixed=True)
+        return write_rates(builder, absolute(builder, model, x), fixed=True)
 
     x = integrators.substep(builder, method, rates, variables("x", model.n), model.dt / count)
     return builder.finish(x, count)
@@ -64,16 +100,9 @@ def programs(model: Model, fixed: bool) -> list[Program]:
     assert model.equations
     found = []
     for write in (model.equations.write_rates, model.equations.write_outputs):
-        x = _absolute(builder := Guarded(), model, variables("x", model.n))
+        x = absolute(builder := Guarded(), model, variables("x", model.n))
         found.append(builder.finish(write(builder, x, fixed)))
     return found
-
-
-def needs_u(model: Model) -> bool:
-    """Whether the outputs depend on the inputs."""
-    if sensor := sensor_program(model):
-        return any(variable.array == "u" for variable in arguments_of(sensor))
-    return bool(model.D.any())
 
 
 def arguments_of(program: Program) -> set[Variable]:
@@ -89,5 +118,5 @@ def output_error(model: Model, sensor: Program | None, x: Array, u: Array, y: Ar
     return y - model.y0 - model.C @ (x - model.x0) - model.D @ (u - model.u0)
 
 
-def _absolute(builder: Guarded, model: Model, x: Sequence[Operand]) -> list[Operand]:
+def absolute(builder: Guarded, model: Model, x: Sequence[Operand]) -> list[Operand]:
     return [builder.apply("add", *pair) for pair in zip(x, model.x0.tolist(), strict=True)]

@@ -16,24 +16,21 @@ from qnnobs.runtime.formulas import integrators
 from qnnobs.runtime.formulas import tables as sections
 from qnnobs.runtime.formulas.definitions import Points, checked_tables
 from qnnobs.runtime.formulas.equations import ELSEWHERE, Equations
-from qnnobs.runtime.formulas.linear import (
-    STABLE_RADIUS,
-    observer_radius,
-    undetectable,
-    zero_order_hold,
-)
+from qnnobs.runtime.formulas.linear import STABLE_RADIUS, observer_radius, zero_order_hold
 from qnnobs.runtime.formulas.tables import Formula
+from qnnobs.runtime.model import declarations, plantfile, saving, systems, wrapping
 from qnnobs.runtime.model import delays as late
 from qnnobs.runtime.model import parameters as guesses
-from qnnobs.runtime.model import plantfile, saving, systems, wrapping
 from qnnobs.runtime.model.signals import Signal
 
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator", "definitions", "delays")
 _PARTS = ("definitions", "tables", "delays")
+_WRITE_EQUATIONS = "Write [derivatives] and [measurements] in place of the matrices"
 _MATRICES = ("A", "B", "C", "D", "y0")
 _SETTINGS = (
     *("dt", "states", "inputs", "outputs", "x0", "u0", "Q", "R", "gamma", "start"),
     *("columns", "references", "constants", "signals", "wrap", "noise", "tables"),
+    *declarations.TITLES,
 )
 
 
@@ -56,7 +53,8 @@ class Model:
             attribute has just the numbers.
         definitions: named parts of the equations. Each may use those above it.
         tables: {"x": [...], "y": [...]} for each curve that an equation or a signal calls.
-        delays: the seconds by which an output is late. Matrices take them into C and D.
+        delays: the seconds by which an output is late. Matrices take them into C and D. With
+            equations, one may be a parameter, or an expression of inputs.
         integrator: ("midpoint" or "rk4", substeps); by default, one that suits dt and the poles.
         states, inputs, outputs: names; x1, x2, u1, y1 and so on by default, or the equations' keys.
         x0, u0, y0: the operating point; zero by default, and y0 is the output there.
@@ -67,7 +65,13 @@ class Model:
         references: a log column or a signal for each state that was measured for training only.
         signals: an expression of a log's columns for an input, an output or a reference.
         wrap: the period of an output or a state, as a number or an expression of constants.
-        noise: the RMS error of an output or an input, where it is known. Training learns the rest.
+        noise: the RMS error of an output or an input, or how far a state wanders in a second: a
+            number, or an expression of inputs, states and parameters. Training learns the rest.
+        valid: a condition on inputs and on that reading, without which an output is missing.
+        faults: the seconds for which an output may be plain wrong.
+        jumps: about how far a state may leap.
+        bounds: [least, most] of a state.
+        unit_length: lists of states that together have a length of one, under any names.
 
     Attributes:
         equations: the parsed equations, or None for matrices.
@@ -111,6 +115,11 @@ class Model:
         definitions: Mapping[str, Formula] | None = None,
         tables: Mapping[str, Points] | None = None,
         delays: Mapping[str, Formula] | None = None,
+        valid: Mapping[str, Formula] | None = None,
+        faults: Mapping[str, Formula] | None = None,
+        jumps: Mapping[str, Formula] | None = None,
+        bounds: Mapping[str, Sequence[Formula]] | None = None,
+        unit_length: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.constants = sections.constants(constants)
         self.dt = scalar("dt", self._worked_out("dt", dt))
@@ -134,7 +143,7 @@ class Model:
                 () if inputs is None else inputs,
                 list(self.measurements) if outputs is None else outputs,
             )
-            self._take_equations(x0, u0, y0, delays)
+            self._take_equations(x0, u0, y0, delays, noise)
         else:
             if A is None or C is None:
                 raise InputError("give the matrices A and C, or derivatives and measurements")
@@ -146,6 +155,7 @@ class Model:
             )
             self.y0 = checks.point("y", y0, self.C @ self.x0 + self.D @ self.u0)
             self._delay_matrices(delays)
+            self.noise = declarations.noise(noise, self._signal_names, self.constants)
 
         self.Q = checks.cost("Q", Q, self.p, "outputs", definite=False)
         self.R = checks.cost("R", R, self.n, "states", definite=True)
@@ -155,9 +165,7 @@ class Model:
         self.start = None if start is None else self._stabilising(start)
         self._take_sources(columns, references, signals)
         self._take_wrap(wrap)
-        self.noise = sections.positive(
-            "noise", noise, (*self.outputs, *self.inputs), self.constants
-        )
+        self._take_declarations(valid, faults, jumps, bounds, unit_length)
 
     @classmethod
     def load(cls, path: FilePath) -> "Model":
@@ -193,7 +201,7 @@ class Model:
         kept = arguments(self)
         if self.equations and changes.keys() & {"dt", "derivatives", "definitions", "tables"}:
             kept["integrator"] = None
-        rewritten = changes.keys() & {"derivatives", "measurements", "constants", *_PARTS}
+        rewritten = changes.keys() & {"derivatives", "measurements", "constants", "noise", *_PARTS}
         if "parameters" in changes and not rewritten:
             new = sections.table("parameters", changes["parameters"], self.parameters)
             changes["parameters"] = {
@@ -226,6 +234,7 @@ class Model:
         if not self.equations:
             return self
         kept = {key: getattr(self, key) for key in (*_MATRICES, *_SETTINGS)}
+        kept["noise"] = {k: v for k, v in self.noise.items() if not isinstance(v, str)}
         kept["tables"] = {k: self.tables[k] for s in self.formulas.values() for k in s.tables}
         if self.equations.is_linear and (rest := self.equations.equilibrium(self.x0, self.u0)):
             kept["x0"], kept["u0"], kept["y0"] = *rest, self.equations.measure(*rest)
@@ -258,6 +267,7 @@ class Model:
         if shared := set(self.inputs) & set(self.outputs):
             raise InputError(f"{min(shared)!r} is both an input and an output. Rename one")
         self.n, self.m, self.p = len(self.states), len(self.inputs), len(self.outputs)
+        self._signal_names = (*self.outputs, *self.inputs, *self.states)
         numbers = {"a parameter": self.parameters, "a constant": self.constants}
         if self.derivatives:
             kinds = {"a state": self.states, "an input": self.inputs} | numbers
@@ -275,7 +285,7 @@ class Model:
             named = "parameters" if self.parameters else "definitions" if self.definitions else ""
             raise InputError(
                 f"{f'{named} belong' if named else 'an integrator belongs'} with "
-                "equations. Write [derivatives] and [measurements] in place of the matrices"
+                f"equations. {_WRITE_EQUATIONS}"
             )
         if B is None and m:
             raise InputError(f"B is missing. Give it as {n} x {m} (states x inputs)")
@@ -292,12 +302,14 @@ class Model:
         )
 
     def _delay_matrices(self, delays: Any) -> None:
-        self.delays = late.checked(delays, self.outputs, self.constants, {})
+        self.delays = late.checked(delays, self.outputs, self.dt, self.constants, {}, self.inputs)
+        if any(isinstance(delay, str) for delay in self.delays.values()):
+            raise InputError(f"a delay from an input belongs with equations. {_WRITE_EQUATIONS}")
         if self.delays:
-            matrices, seconds = (self.A, self.B, self.C, self.D), late.seconds(self.delays, {})
-            self.C, self.D = late.run_back(matrices, self.dt, self.outputs, seconds)
+            matrices = (self.A, self.B, self.C, self.D)
+            self.C, self.D = late.run_back(matrices, self.dt, self.outputs, self.delays)
 
-    def _take_equations(self, x0: Any, u0: Any, y0: Any, delays: Any) -> None:
+    def _take_equations(self, x0: Any, u0: Any, y0: Any, delays: Any, noise: Any) -> None:
         self.derivatives = sections.one_each("derivatives", self.derivatives, self.states)
         self.measurements = sections.one_each("measurements", self.measurements, self.outputs)
         at = self.x0, self.u0 = (
@@ -305,12 +317,17 @@ class Model:
             checks.point("u", u0, np.zeros(self.m)),
         )
         formulas = (self.derivatives, self.measurements, self.inputs)
-        self.delays = late.checked(delays, self.outputs, self.constants, self.parameters)
-        parts = (self.definitions, self.tables, self.delays)
+        known = (self.constants, self.parameters, self.inputs)
+        self.delays = late.checked(delays, self.outputs, self.dt, *known)
+        self.noise = declarations.noise(noise, self._signal_names, self.constants)
+        varying: dict[str, Formula] = {
+            name: size for name, size in self.noise.items() if isinstance(size, str)
+        }
+        parts = (self.definitions, self.tables, self.delays, varying)
         equations = self.equations = Equations(
             *formulas, self.parameters, self.constants, self.dt, at, self.integrator, *parts
         )
-        late.check_equations(equations, *at, late.seconds(self.delays, self.parameters))
+        late.check_equations(equations, *at)
         self.integrator = equations.integrator
         A, B, C, D = equations.discrete()[:4] if equations.is_linear else equations.jacobians(*at)
         next_x = self.x0 if equations.is_linear else equations.advance(*at)
@@ -358,6 +375,21 @@ class Model:
             effect, self.states, self.state_periods, self.outputs, self.output_periods
         )
 
+    def _take_declarations(
+        self, valid: Any, faults: Any, jumps: Any, bounds: Any, unit_length: Any
+    ) -> None:
+        self.valid = sections.table("valid", valid, self.outputs)
+        self._valid = declarations.conditions(self.valid, self.inputs, self.constants)
+        known = (*self.states, *self.inputs, *self.constants)
+        self._noise = (
+            self.equations.noise if self.equations else declarations.trees(self.noise, known)
+        )
+        self.faults = declarations.sizes("faults", faults, self.outputs, self.constants)
+        self.jumps = declarations.sizes("jumps", jumps, self.states, self.constants)
+        self.bounds = declarations.bounds(bounds, self.states, self.constants, self.wrap)
+        point = dict(zip(self.states, self.x0, strict=True))
+        self.unit_length = declarations.unit_length(unit_length, point, {*self.wrap, *self.bounds})
+
     def _column_names(self, signals: Collection[str]) -> list[str]:
         """What `columns` may name, given these signals."""
         direct = (name for name in (*self.inputs, *self.outputs) if name not in signals)
@@ -388,20 +420,3 @@ def stated_of(model: Model) -> dict[str, guesses.Stated]:
         name: stated._replace(min=max(stated.min, 0)) if name in model.delays.values() else stated
         for name, stated in model._stated.items()
     }
-
-
-def hidden_states(model: Model) -> list[int]:
-    """The states that no output measures by itself."""
-    alone = model.C[np.count_nonzero(model.C, axis=1) == 1]
-    return [i for i in range(model.n) if not alone[:, i].any()]
-
-
-def check_detectable(model: Model) -> None:
-    """Raise InputError for a linear model with a mode that grows, and that no output sees."""
-    if model.equations and not model.equations.is_linear:
-        return  # which may show it in motion
-    if growing := [repr(model.states[i]) for i in undetectable(model.A, model.C)]:
-        raise InputError(
-            f"the model is unstable in {', '.join(growing)}, which the outputs cannot reveal, so "
-            "no observer can follow it. Check the model, or add a sensor"
-        )

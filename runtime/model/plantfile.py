@@ -11,6 +11,7 @@ from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.files import FilePath, read_text
 from qnnobs.runtime.common.limits import MAX_PLANT_BYTES, MAX_TABLE_POINTS
 from qnnobs.runtime.common.text import suggestion
+from qnnobs.runtime.model import declarations
 
 _MATRICES = {key: key for key in "ABCD"}
 # For each table of numbers: its keys, and the argument of Model that each one fills.
@@ -27,12 +28,13 @@ NAMED = (
     *("derivatives", "measurements", "parameters", "constants"),
     *("definitions", "tables", "delays"),
     *("columns", "references", "signals", "wrap", "noise"),
+    *declarations.TITLES,
 )
 _PLAIN_KEYS = (*TOP_KEYS, *NAMED)
 _FOLDER = Path(__file__).parent / "templates"
 TEMPLATES = (
     *("pendulum", "tilt", "motor", "altitude", "thermal"),
-    *("attitude", "rover", "battery", "pmsm"),
+    *("attitude", "rover", "battery", "pmsm", "ins"),
 )
 _EARLIER_PENDULUM = "d6fc2a632760266b"  # the digest of that template before it had a min
 _MAX_DOTS = 2000  # in a line: tomllib's time grows with the square of a dotted key's length

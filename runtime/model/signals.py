@@ -9,8 +9,15 @@ from qnnobs.runtime.common.errors import InputError, located
 from qnnobs.runtime.formulas import tables
 from qnnobs.runtime.formulas.definitions import Points, curves
 from qnnobs.runtime.formulas.expressions import Expression, calls, names, parse, plain
-from qnnobs.runtime.formulas.program import Builder, variables
+from qnnobs.runtime.formulas.program import Builder, Operand, variables
 from qnnobs.runtime.formulas.tables import Formula
+
+
+class _Literal(Builder):
+    """Keeps a product with zero, which has no value where its other factor has none."""
+
+    def _simplified(self, operation: str, a: Operand, b: Operand = 1.0) -> Operand | None:
+        return None if 0 in (a, b) else super()._simplified(operation, a, b)
 
 
 class Signal:
@@ -48,7 +55,7 @@ class Signal:
             return column
 
         with located(tables.entry("signals", name)):
-            tree, builder = parse(formula, resolve, {**callable_tables, "fresh": fresh}), Builder()
+            tree, builder = parse(formula, resolve, {**callable_tables, "fresh": fresh}), _Literal()
             # A parameter that came in by a table is refused here.
             self.sources = tuple(resolve(word) for word in names(tree) if word not in constants)
             scope = dict(zip(self.sources, variables("x", len(self.sources)), strict=True))

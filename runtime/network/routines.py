@@ -22,7 +22,7 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.routines import Block, Values, Writer, written
-from qnnobs.runtime.model import dynamics, linearisation
+from qnnobs.runtime.model import conditions, constraints, dynamics, linearisation
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.network.network import (
     INNOVATION_SPANS,
@@ -109,7 +109,7 @@ class Parts:
         else:
             expected = model.C @ x + model.D @ (w.given("u", model.m) - model.u0) + model.y0
         for i, e in enumerate(w.given("y", model.p) - expected):
-            with w.below(e, dynamics.error_limits(model, 24)[i]):
+            with w.below(e, dynamics.error_limits(model, 24)[i]), conditions.if_usable(w, model, i):
                 short = w.shortest(e, model.output_periods[i])
                 with w.below(short, self._limits[i]):
                     w.store("innovations", self._scaled(np.array([short]), i), i)
@@ -152,3 +152,5 @@ class Parts:
             x = w.load(slot, 1, i)[0] + w.load("correction", 1, i)[0]
             centre, period = self.model.x0[i], self.model.state_periods[i]
             w.store(slot, w.shortest(x - centre, period) + centre if period else x, i)
+        if network and (self.model.bounds or self.model.unit_length):
+            w.store(slot, constraints.confined(self.model, w.load(slot, self.model.n), w.call))

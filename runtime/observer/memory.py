@@ -11,7 +11,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.native import generated_module, lookup_arrays, python_lines
 from qnnobs.runtime.formulas.program import Operand, Program, Step, Variable
-from qnnobs.runtime.model import dynamics
+from qnnobs.runtime.model import conditions, dynamics
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
 from qnnobs.runtime.policy.policy import Policy
 
@@ -113,7 +113,7 @@ def new_memory(policy: Policy) -> tuple[Layout, Array]:
         int(c.argmax()) if np.count_nonzero(c) == 1 == c.max() and not d.any() else -1
         for c, d in zip(model.C, model.D, strict=True)
     )
-    features = (dynamics.needs_u(model), model.wrap, gate, model.equations, sensor, surprised)
+    features = (conditions.needs_u(model), model.wrap, gate, model.equations, sensor, surprised)
     fields = (n, m, p, L, direct, *map(bool, features), *accumulate(variables, initial=0), *places)
     return Layout._make(fields), np.concatenate([np.ravel(part) for part in parts])
 

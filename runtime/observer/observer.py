@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from qnnobs.runtime.common.arrays import Array, Mask, finite, scalar, series, vector
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.jit import require_compiler
-from qnnobs.runtime.model.dynamics import needs_u
+from qnnobs.runtime.model.conditions import needs_u, optional_inputs
+from qnnobs.runtime.model.constraints import confined
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.constant_gain import ConstantGain
 from qnnobs.runtime.observer.correction import Correction
@@ -39,7 +40,8 @@ class Observer:
 
     An output that is NaN, infinite, over 1e30 or rejected by the gate is missing, and its error
     counts as zero. With every output missing nothing is corrected, so the estimate coasts on the
-    model. An estimate that overflows, or has no value, starts again from the operating point.
+    model. An estimate that overflows, or has no value, starts again from the operating point. An
+    input that only describes a reading, as its accuracy does, may be NaN: that reading is missing.
 
     It starts at the operating point, and is compiled here rather than on the first sample.
     """
@@ -107,6 +109,7 @@ class Observer:
         """Forget the past, and start from x (n,) or else the operating point."""
         model = self.policy.model
         start = model.x0 if x is None else finite("x", vector("x", x, model.n))
+        start = confined(model, start)
         self._gain.forget()[:] = relative = shortest(start - model.x0, model.state_periods)
         start = np.where(model.state_periods > 0, relative + model.x0, start)
         self._gain.slots["x_next"][:] = start
@@ -124,8 +127,8 @@ class Observer:
         if u is None and needs_u:
             raise InputError(_NEEDS_U)
         inputs = model.u0 if u is None else vector("u", u, model.m)
-        if needs_u and not np.isfinite(inputs).all():
-            raise InputError(_BAD_INPUT)
+        if needs_u:
+            _check_inputs(self.policy, inputs)
         outputs = vector("y", y, model.p)
         self.reset(prior.solve(model, self._search, inputs if needs_u else model.u0, outputs))
 
@@ -200,9 +203,9 @@ class Observer:
         if not 0 <= (seconds := dt if type(dt) is float else scalar("dt", dt)) <= most:
             raise InputError(f"dt is {dt}. Give 0 to {most:g} s; after a longer gap, call start")
         if not all(map(math.isfinite, self._u)):
-            raise InputError(_BAD_INPUT)
+            _check_inputs(self.policy, gain.slots["u"])
         if y is not None:
-            gain.slots["readings"][:] = y
+            gain.slots["readings"][:] = math.nan
             gain.kernels.sample(self._memory, UPDATE)
         gain.predict_by(seconds)
         if self._network:
@@ -245,9 +248,13 @@ def rejections(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> Mask:
 def _checked(policy: Policy, us: ArrayLike | None, ys: ArrayLike) -> tuple[Array, Array]:
     outputs = series("ys", ys, policy.model.p)
     inputs = series("us", us, policy.model.m, len(outputs))
-    if not np.isfinite(inputs).all():
-        raise InputError(_BAD_INPUT)
+    _check_inputs(policy, inputs)
     return inputs, outputs
+
+
+def _check_inputs(policy: Policy, u: Array) -> None:
+    if not (np.isfinite(u).all() or (np.isfinite(u) | optional_inputs(policy.model)).all()):
+        raise InputError(_BAD_INPUT)
 
 
 def _fill(slots: Any, name: str, sample: Any) -> None:

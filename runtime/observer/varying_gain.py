@@ -9,7 +9,7 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas import batch
 from qnnobs.runtime.formulas.native import routine_functions
 from qnnobs.runtime.formulas.routines import Memory, Routines, statements
-from qnnobs.runtime.model.dynamics import needs_u
+from qnnobs.runtime.model.conditions import needs_u, optional_inputs
 from qnnobs.runtime.observer import kernels
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UNEVEN, UPDATE
 from qnnobs.runtime.policy import ekf_calls
@@ -32,7 +32,7 @@ routine = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrap
 def sample(memory, which):
     r = floats(memory, 0)
     for j in range({u.start}, {u.stop} if which != UPDATE or {needs_u} else 0):
-        if not math.isfinite(r[j]):
+        if not (math.isfinite(r[j]) or {optional} >> (j - {u.start}) & 1):
             return False
     if which == STEP:
         step_(r)
@@ -56,7 +56,7 @@ def run(memory, us, ys, xs, current, counts):
             r[{y.start} + i] = ys[k * p + i]
         if current:
             for i in range(p):  # so that no reading is left from an update before the run
-                r[{readings.start} + i] = ys[k * p + i]
+                r[{readings.start} + i] = math.nan
             update_(r)
         for i in range(n):
             xs[k * n + i] = r[({x_now.start} if current else {x_next.start}) + i]
@@ -83,7 +83,7 @@ class VaryingGain:
 
     def __init__(self, policy: Policy) -> None:
         model = policy.model
-        self._model, self._needs_u = model, needs_u(model)
+        self._model, self._needs_u, self._optional = model, needs_u(model), optional_inputs(model)
         parts, n, p = ekf_calls.filter_of(policy), model.n, model.p
         routines, self._substeps = ekf_calls.routines(policy, parts), parts.system.substeps
         named = {"u": model.m, "y": p, "x_now": n, "x_next": n, "h": 2, "rejected": p}
@@ -103,11 +103,9 @@ class VaryingGain:
         else:
             wanted = routines | {"uneven_part": routines.get("uneven_part", []), "deviation": []}
             printed = "".join(routine_functions(wanted, layout))
-            module = kernels.module_of(
-                _SOURCE.format(
-                    routines=printed, model=model, needs_u=self._needs_u, **layout.arrays
-                )
-            )
+            bits = sum(1 << j for j in np.flatnonzero(self._optional).tolist())
+            fields = {"model": model, "needs_u": self._needs_u, "optional": bits, **layout.arrays}
+            module = kernels.module_of(_SOURCE.format(routines=printed, **fields))
             self.kernels = kernels.entry_points(module)
 
     def forget(self) -> Array:
@@ -131,7 +129,8 @@ class VaryingGain:
 
     def _sample(self, _: Array, which: int) -> bool:
         """As the compiled function of that name, for a model too large to compile."""
-        if (which != UPDATE or self._needs_u) and not np.isfinite(self.slots["u"]).all():
+        sound = np.isfinite(self.slots["u"]) | self._optional
+        if (which != UPDATE or self._needs_u) and not sound.all():
             return False
         for _part in range(int(self.slots["h"][1]) if which == UNEVEN else 0):
             self._interpreted["uneven_part"]()
@@ -142,7 +141,7 @@ class VaryingGain:
     def _run(self, _: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
         slots, n, m, p = self.slots, self._model.n, self._model.m, self._model.p
         for k, y in enumerate(ys.reshape(-1, p)):
-            slots["u"][:], slots["y"][:], slots["readings"][:] = us[k * m : (k + 1) * m], y, y
+            slots["u"][:], slots["y"][:], slots["readings"][:] = us[k * m : (k + 1) * m], y, np.nan
             if current:
                 self._interpreted["update"]()
             xs.reshape(-1, n)[k] = slots["x_now" if current else "x_next"]

@@ -22,18 +22,11 @@ def above_diagonal(U: Values) -> Values:
     return np.asarray(U[np.triu_indices(len(U), 1)])
 
 
-def variance_along(U: Values, D: Values, H: Values) -> Any:
-    """H P H', for one row H (n,)."""
-    f = H @ U
-    return f @ (D * f)
-
-
-def after_reading(U: Values, D: Values, H: Values, R: Any, e: Any) -> tuple[Values, Values, Values]:
-    """Bierman's update for one reading, with Jacobian H (n,), variance R and innovation e.
+def after_reading(U: Values, D: Values, f: Values, R: Any, e: Any) -> tuple[Values, Values, Values]:
+    """Bierman's update for one reading, with Jacobian H, f = H U (n,), variance R and innovation e.
 
     With K = P H' / (H P H' + R), it returns the correction K e, and the U and D of P - K H P.
     """
-    f = H @ U
     v = D * f
     U, D, PH, total = U.copy(), D.copy(), v.copy(), R
     for j in range(len(D)):
@@ -57,3 +50,15 @@ def factors_of(W: Values, weights: Values) -> tuple[Values, Values]:
             U[i, j] = (W[i] @ weighted) / D[j]
             W[i] = W[i] - W[j] * U[i, j]
     return U, D
+
+
+def rotated(weight: Any, a: Values, u: Values, d: Any) -> tuple[Any, Values, Values, Any]:
+    """Gentleman's rotation, which moves the last entry of a column a (j + 1,) into the factors.
+
+    With u (j,) the entries above the diagonal in column j of U, and d = D[j], it returns the four
+    again, with a one entry shorter. weight a a' + d [u; 1] [u; 1]' stays the same.
+    """
+    pull = weight * a[-1]
+    total = d + pull * a[-1]
+    kept = d / total
+    return weight * kept, a[:-1] - u * a[-1], u * kept + a[:-1] * (pull / total), total

@@ -14,6 +14,7 @@ import numpy as np
 
 from qnnobs.runtime.formulas.program import LARGEST
 from qnnobs.runtime.formulas.routines import Block, Writer, written
+from qnnobs.runtime.model.conditions import describing_inputs, if_usable
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import ekf
 from qnnobs.runtime.policy.error_bars import ErrorBars
@@ -21,6 +22,7 @@ from qnnobs.runtime.policy.policy import Policy
 from qnnobs.runtime.policy.system import System, matrices_of
 
 MOST_SAMPLES = 10_000  # the longest uneven step, in units of dt
+_MOST_UNROLLED = 6  # states. Written out, the code of a covariance grows as their cube
 
 
 def takes_uneven_steps(model: Model) -> bool:
@@ -33,13 +35,17 @@ def filter_of(policy: Policy, digits: int = 53) -> ekf.Filter:
     system = System(policy.model, lambda _: matrices_of(policy.model))
     bounded = gate and (lambda _: gate._replace(threshold=np.minimum(gate.threshold, LARGEST)))
     anneals = noise.annealing is not None
-    return ekf.Filter(system, lambda _: noise, bounded, anneals=anneals, digits=digits)
+    compact = policy.model.n > _MOST_UNROLLED
+    return ekf.Filter(
+        system, lambda _: noise, bounded, anneals=anneals, digits=digits, compact=compact
+    )
 
 
 def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
     """In an order in which each invokes only those before it."""
     model, sizes = policy.model, parts.belief
     n, p = model.n, model.p
+    screened = describing_inputs(model).any(axis=1) | np.isin(model.outputs, [*model.valid])
 
     def substep(w: Writer) -> None:
         parts.propagate(w)
@@ -58,7 +64,7 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
                 w.count("rejected", i)
                 w.store("refused", 0.0, i)
         w.store("updated", 0.0)
-        w.store("x_next", w.load("x", n) + model.x0)
+        w.store("x_next", parts.system.absolute(w, w.load("x", n)))
 
     def update(w: Writer) -> None:
         with w.below(w.load("updated")[0], 0.5):
@@ -67,20 +73,27 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
         with w.otherwise():
             w.invoke("take_back")
         for i, (y, limit) in enumerate(zip(w.given("y", p), parts.limits, strict=True)):
-            with w.below(y, limit):
+            with w.below(y, limit), if_usable(w, model, i):
                 w.store("readings", y, i)
         w.invoke("correct")
         w.store("updated", 1.0)
-        w.store("x_now", parts.system.wrapped(w, w.load("x", n)) + model.x0)
+        w.store("x_now", parts.system.absolute(w, parts.system.wrapped(w, w.load("x", n))))
 
     def predict(w: Writer) -> None:
         w.invoke("substep", parts.system.substeps)
         w.invoke("end_sample")
 
+    def screen(w: Writer) -> None:
+        for i, y in enumerate(w.given("y", p)):
+            if screened[i]:
+                w.store("readings", 2 * LARGEST, i)
+            with if_usable(w, model, i):
+                w.store("readings", y, i)
+
     def step(w: Writer) -> None:
         with w.unless_below(w.load("updated")[0], 0.5):
             w.invoke("take_back")
-        w.store("readings", w.given("y", p))
+        screen(w)
         w.invoke("correct")
         w.invoke("predict")
 
@@ -90,7 +103,10 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
         w.store("deviations", roots + bars.growth(w.load("x", n) + model.x0))
 
     return written(
+        *parts.factors.routines(),
         *(parts.widen, parts.restart, parts.correct, substep),
+        *[screen] * bool(screened.any()),
+        *[parts.confine] * bool(model.bounds or model.unit_length),
         *[uneven_part] * takes_uneven_steps(model),
         *(take_back, end_sample, update, predict, step, deviation),
     )

@@ -6,6 +6,8 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, finite, vector
 from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.formulas.program import LARGEST
+from qnnobs.runtime.model.model import Model
 
 MAX_PATIENCE = 10_000  # C counts it in an unsigned int, which may have 16 bits
 OPENING = 4.0  # a believed error beyond the threshold opens the gate to this many times its size
@@ -22,6 +24,11 @@ class Gate(NamedTuple):
 
     threshold: Array  # (p,), in the outputs' units
     patience: int
+
+
+def for_faults(model: Model) -> Gate | None:
+    """A gate with no threshold in reach, which rejects only what a model's [faults] tell it to."""
+    return Gate(np.full(model.p, LARGEST), 1) if model.faults else None
 
 
 def checked_gate(gate: Any, p: int) -> Gate:

@@ -17,19 +17,22 @@ from qnnobs.runtime.common.files import FilePath, read_text, write_text
 from qnnobs.runtime.common.limits import MAX_POLICY_BYTES, check_window
 from qnnobs.runtime.formulas.linear import STABLE_RADIUS, current_gains, observer_radius, window_of
 from qnnobs.runtime.formulas.program import LARGEST
-from qnnobs.runtime.model.dynamics import is_nonlinear
-from qnnobs.runtime.model.model import Model, check_detectable
+from qnnobs.runtime.model import declarations
+from qnnobs.runtime.model.conditions import check_constant_gain, needing_a_varying_gain
+from qnnobs.runtime.model.dynamics import check_detectable, is_nonlinear
+from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.network.network import Network, checked_network
 from qnnobs.runtime.network.routines import Parts
 from qnnobs.runtime.policy.error_bars import ErrorBars, checked_error_bars
-from qnnobs.runtime.policy.gate import Gate, checked_gate
+from qnnobs.runtime.policy.gate import Gate, checked_gate, for_faults
 from qnnobs.runtime.policy.prior import Prior, checked_prior
 from qnnobs.runtime.policy.variances import Variances, checked_variances
 
-FORMAT = 4  # the newest. A policy is written in the oldest format that holds it
+FORMAT = 5  # the newest. A policy is written in the oldest format that holds it
 _EQUATIONS = ("derivatives", "measurements", "parameters", "integrator")
 _TABLES = ("constants", "signals", "wrap")
 _PARTS = ("definitions", "tables", "delays")  # of format 3, and only where there are any
+_DECLARED = ("noise", *declarations.TITLES)  # of format 5, likewise
 _RETRAIN = "Restore the file from a copy, or train again"
 
 
@@ -84,7 +87,7 @@ class Policy:
         self.model = model if is_nonlinear(model) else model.linearised()
         self.training = dict(training or {})
         self.prior = None if prior is None else checked_prior(prior, n, p)
-        self.gate = None if gate is None else checked_gate(gate, p)
+        self.gate = for_faults(model) if gate is None else checked_gate(gate, p)
         self.variances = variances and checked_variances(variances, n, model.m, p)
         self.error_bars = None if error_bars is None else checked_error_bars(error_bars, n, p)
         self.network = None if network is None else checked_network(network, self.model)
@@ -96,6 +99,7 @@ class Policy:
         self._given_M: Array | None = None
         self.window, self.spectral_radius = 1, math.nan
         if K is not None or not self.variances:
+            check_constant_gain(model, "Give variances, and None for K")
             self._take_gains(numbers("K", K), H, M)
 
     def _take_gains(self, gains: Array, H: ArrayLike | None, M: ArrayLike | None) -> None:
@@ -138,9 +142,10 @@ class Policy:
     def save(self, path: FilePath) -> None:
         """Write compact JSON, whole or not at all. Raises RunError if the disk refuses."""
         model, newer = self.model, self._format_2_keys()
-        newest = self._format_3_keys() or any(s.fresh for s in model.formulas.values())
+        third = self._format_3_keys() or any(s.fresh for s in model.formulas.values())
+        needs = {2: newer, 3: third, 4: self.network, 5: needing_a_varying_gain(model)}
         document = {
-            "format": 4 if self.network else 3 if newest else 2 if newer else 1,
+            "format": max((number for number, used in needs.items() if used), default=1),
             "window": self.window,
             "dt": model.dt,
             "states": model.states,
@@ -155,6 +160,7 @@ class Policy:
             **self._extras(),
             **newer,
             **self._format_3_keys(),
+            **self._format_5_keys(),
             **({"error_bars": _fields(self.error_bars, "lasting")} if self.error_bars else {}),
             **({"network": self.network.as_json()} if self.network else {}),
             "training": self.training,
@@ -171,6 +177,8 @@ class Policy:
         used = [m.dt, *rig, self.K, *self._extras().items(), *self._format_3_keys().items()]
         if m.wrap or self.gate:
             used += [m.state_periods, m.output_periods, self.gate]
+        if declared := self._format_5_keys():
+            used += [*declared.items(), m.constants]
         used += [self.network[:-2]] if self.network else []  # less what was measured of it
         return hashlib.sha256(_compact(used).encode()).hexdigest()[:16]
 
@@ -203,6 +211,12 @@ class Policy:
             keys |= {"variances": self.variances._asdict(), "continuous": model.continuous_form}
         return keys
 
+    def _format_5_keys(self) -> dict[str, Any]:
+        """A noise that is only a number is in the variances."""
+        keys = {key: getattr(self.model, key) for key in _DECLARED}
+        keys["noise"] = {k: size for k, size in keys["noise"].items() if isinstance(size, str)}
+        return {key: table for key, table in keys.items() if table}
+
 
 def prior_in_loop(policy: Policy) -> Prior | None:
     """A linear constant gain starts from the nearest state, so that recordings replay exactly."""
@@ -211,6 +225,7 @@ def prior_in_loop(policy: Policy) -> Prior | None:
 
 def with_constant_gain(policy: Policy) -> Policy:
     """The policy that its gains K make, with no network. Raises InputError if it has none."""
+    check_constant_gain(policy.model, "Export in float or double, without --gain constant")
     if policy.K is None:
         raise InputError(
             "training found no constant gain that follows this rig, so the policy has only a "
@@ -283,7 +298,7 @@ def _from_document(document: dict[str, Any]) -> Policy:
         arguments |= {key: _object(document, "model")[key] for key in "ABCD"} | {"y0": point["y"]}
     plain = ("dt", "states", "inputs", "outputs", "columns", "references", *_TABLES * newer)
     arguments |= {key: document[key] for key in plain}
-    arguments |= {key: document[key] for key in _PARTS if key in document}
+    arguments |= {key: document[key] for key in (*_PARTS, *_DECLARED) if key in document}
     if empty := [key for key, value in arguments.items() if value is None]:
         raise InputError(f"{empty[0]!r} is null. {_RETRAIN}")
     model, varying = Model(**arguments), "variances" in document or "continuous" in document
@@ -311,7 +326,7 @@ def _from_document(document: dict[str, Any]) -> Policy:
 
 
 def _network(document: dict[str, Any]) -> Any:
-    if document["format"] >= 4:
+    if document["format"] == 4 or (document["format"] > 4 and "network" in document):
         return _object(document, "network")
     if "network" in document:
         raise InputError(f"a policy of format {document['format']} has no network. {_RETRAIN}")

@@ -8,6 +8,8 @@ from qnnobs.runtime.common.arrays import Array, finite, matrix, vector
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.derivatives import jacobian_program
 from qnnobs.runtime.formulas.program import LARGEST, Program
+from qnnobs.runtime.model.conditions import usable
+from qnnobs.runtime.model.constraints import confined
 from qnnobs.runtime.model.dynamics import error_limits, output_error, sensor_program
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
@@ -86,7 +88,10 @@ def likeliest_state(model: Model, prior: Prior | None, u: Array, y: Array) -> Ar
 def solve(model: Model, search: Search, u: Array, y: Array) -> Array:
     """`likeliest_state`, for a search that is set up already."""
     mean, root, unit, noise, sensor, jacobian = search
-    seen = np.abs(y) < error_limits(model)
+    seen, u = (
+        np.abs(usable(model, u, y)) < error_limits(model),
+        np.where(np.isfinite(u), u, model.u0),
+    )
 
     def errors(a: Array) -> Array:
         error = output_error(model, sensor, mean + root @ a, u, y)
@@ -110,7 +115,8 @@ def solve(model: Model, search: Search, u: Array, y: Array) -> Array:
                 a, step, least = tried, step_from(tried, error), SLACK * float(misfit)
             else:
                 step = step / 2
-        return model.x0 + shortest(mean + root @ a - model.x0, model.state_periods)
+        x = model.x0 + shortest(mean + root @ a - model.x0, model.state_periods)
+    return confined(model, x)
 
 
 def _correlation(covariance: Array) -> tuple[Array, Array]:

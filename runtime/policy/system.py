@@ -7,7 +7,7 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.routines import Values, Writer
-from qnnobs.runtime.model import dynamics, linearisation
+from qnnobs.runtime.model import conditions, constraints, dynamics, linearisation
 from qnnobs.runtime.model.linearisation import Motion
 from qnnobs.runtime.model.model import Model
 
@@ -33,6 +33,7 @@ class System:
     ) -> None:
         self.model, self.n, self._matrices = model, model.n, matrices
         self._programs = dynamics.programs(model, fixed) if dynamics.is_nonlinear(model) else None
+        self._noise = conditions.noise_program(model, fixed)
         self.substeps = model.integrator.substeps if self._programs and model.integrator else 1
 
     def measure(self, w: Writer, x: Values) -> tuple[Values, Values]:
@@ -43,7 +44,23 @@ class System:
         return linearisation.through_matrices(sensor, x, self._inputs(w))[:2]
 
     def move(self, w: Writer, x: Values, h: Any = None) -> Motion:
-        """One substep: of h seconds, or else its share of dt."""
+        """One substep: of h seconds, or else its share of dt. It ends on an allowed state."""
+        model, (x, F, G) = self.model, self._unconfined_move(w, x, h)
+        x = self.confined(w, x)
+        return Motion(x, *(constraints.tangent(model, x + model.x0, J) for J in (F, G)))
+
+    def noise(self, w: Writer, x: Values) -> list[Values]:
+        """What multiplies the deviations of the states (n,), inputs (m,) and outputs (p,) at x."""
+        return np.split(conditions.written(w, self._noise, x), [self.n, self.n + self.model.m])
+
+    def confined(self, w: Writer, x: Values) -> Values:
+        return constraints.confined(self.model, x, w.call, self.model.x0)
+
+    def absolute(self, w: Writer, x: Values) -> Values:
+        """Adding the operating point could round a state past its bound."""
+        return constraints.clipped(self.model, x + self.model.x0, w.call)
+
+    def _unconfined_move(self, w: Writer, x: Values, h: Any) -> Motion:
         model = self.model
         if self._programs:
             h = model.dt / self.substeps if h is None else h

@@ -7,12 +7,15 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import RunError
 from qnnobs.runtime.formulas.linear import observability
+from qnnobs.runtime.model.conditions import needing_a_varying_gain
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.wrapping import shortest
-from qnnobs.runtime.policy.gate import Gate
+from qnnobs.runtime.policy.gate import Gate, for_faults
 from qnnobs.trainer.choice.decision import AS_GOOD, Decision
 from qnnobs.trainer.choice.options import Options
+from qnnobs.trainer.choice.starting_point import under_stated_wander
 from qnnobs.trainer.kalman.screening import gate_for, rejected_by
+from qnnobs.trainer.kalman.steady import steady_gain
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.kalman.wrong_starts import Recovery
 from qnnobs.trainer.replay.dataset import Dataset
@@ -57,6 +60,7 @@ def chosen(tuned: Tuned, constant: Candidate | None, options: Options) -> Choice
     else:
         constant, ratio = None, None
         reason = "unseen" if observability(model.A, model.C)[1] else "lost"
+        reason = "declared" if needing_a_varying_gain(model) else reason
     kind = asked if asked != "auto" else "constant" if reason == "as good" else "varying"
     measured = bool(tuned.data.well_referenced.any())
     decision = Decision(kind, reason if asked == "auto" else "asked", ratio, measured)
@@ -66,7 +70,12 @@ def chosen(tuned: Tuned, constant: Candidate | None, options: Options) -> Choice
 def _error_ratio(ours: Entry, theirs: Entry, tuned: Tuned) -> float:
     """Of the RMS state errors, as a mean over the states that have a reference, or else all."""
     known = tuned.data.well_referenced
-    ratios = ((ours.squares + _slower(ours, theirs, tuned)) / theirs.squares)[known | ~known.any()]
+    assert isinstance(ours.observer, Candidate)
+    dynamics = tuned.filter.dynamics
+    steady = Candidate(dynamics, np.nan_to_num(steady_gain(dynamics, tuned.filter.variances)[0]))
+    wander, least = (under_stated_wander(each, tuned.model) for each in (ours.observer, steady))
+    unlogged = _slower(ours, theirs, tuned) + np.fmax(wander - least, 0)
+    ratios = ((ours.squares + unlogged) / theirs.squares)[known | ~known.any()]
     logarithms = [np.mean(np.log(ratios))]
     if (spots := tuned.data.spot_checks.any(axis=0)).any():  # the smoother may be wrong itself
         logarithms.append(np.mean(np.log(ours.at_checks / theirs.at_checks)[spots]))
@@ -82,8 +91,9 @@ def _slower(ours: Entry, theirs: Entry, tuned: Tuned) -> Array:
 def _entry(observer: Estimator, tuned: Tuned, options: Options) -> Entry:
     """It meets the false readings as it would in use: with its gate, if it is to have one."""
     data, signals = tuned.data, tuned.data.signals._replace(y=tuned.readings)
-    gated = tuned.false.any() if options.gate is None else options.gate
-    if gate := gate_for(observer, data, tuned.false) if gated else None:
+    sound = [name not in tuned.model.faults for name in tuned.model.outputs]
+    gated = tuned.false[:, sound].any() if options.gate is None else options.gate
+    if gate := gate_for(observer, data, tuned.false) if gated else for_faults(tuned.model):
         signals = signals.without(rejected_by(gate, observer, tuned.model, signals))
     squares = _mean_squares(observer, tuned, signals, options.scored_rows(data))
     recovery = tuned.wrong_starts.recovery(observer)
@@ -120,5 +130,7 @@ def _follows(observer: Estimator, tuned: Tuned) -> bool:
     )
     radian = np.where(periods > 0, periods / (2 * np.pi), np.inf)
     near = _NEAR * np.minimum(tuned.spreads, radian)  # however many turns an angle makes
-    foresees = np.any(missed < np.nanvar(data.signals.y[data.scored], axis=0) / 2)
+    foresees = np.any(
+        missed < (np.nanvar(data.signals.y[data.scored], axis=0) + data.drifts**2) / 2
+    )
     return bool(foresees and np.all(ours <= near**2 + 9 * theirs))

@@ -14,6 +14,7 @@ _REASONS = {
     "worse": "a constant one is worse here",
     "lost": "no constant one follows these logs and finds its way from wrong starts",
     "unseen": "a constant one needs outputs that reveal every state at the operating point",
+    "declared": "a constant one cannot run all that the plant file says",
     # Only in the policies of earlier releases.
     "settles": "the model is linear and every reading is there",
     "close": "it is already within 0.2 % of every state's spread",

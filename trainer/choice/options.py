@@ -9,6 +9,7 @@ from qnnobs.runtime.common.arrays import Array, Mask, finite, numbers, vector
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.limits import MAX_HORIZON, check_window
 from qnnobs.runtime.common.text import suggestion
+from qnnobs.runtime.model.conditions import check_constant_gain
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.iteration.closed_form import check_reveals_state
 from qnnobs.trainer.iteration.window import default_window
@@ -88,6 +89,8 @@ def checked_options(
     if papers and gain == "varying":
         raise InputError(f"a varying gain does not go with {' or '.join(papers)}. Leave out either")
     constant_by = " and ".join(["--gain constant"] * (gain == "constant") + papers)
+    if constant_by:
+        check_constant_gain(model, f"Leave out {constant_by}")
     probed, gain = _deviations(probing, model.n), "constant" if constant_by else gain
     corrects = network == "auto" and not (own_cost or method == "plain")  # which aim at no state
     return Options(

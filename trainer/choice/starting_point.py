@@ -13,6 +13,7 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.choice.options import Options
 from qnnobs.trainer.fit.problem import Problem, replayed
 from qnnobs.trainer.kalman.initial_state import left_open, started
+from qnnobs.trainer.kalman.space import stated_variances
 from qnnobs.trainer.kalman.steady import steady_gain
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.loss.cost import Weights
@@ -100,7 +101,8 @@ def _state_error(given: Model, tuned: Tuned, data: Dataset) -> Callable[[Mask], 
         decayed = np.linalg.matrix_power(F, rows)[:, :n]
         total = gramian(F, decayed @ first @ decayed.T)
         runs = len(data.pieces) / data.scored.sum()
-        return np.full(n, np.inf) if total is None else np.diag(total)[:n].clip(0) * runs
+        cold = np.full(n, np.inf) if total is None else np.diag(total)[:n].clip(0) * runs
+        return cold + under_stated_wander(observer, given)
 
     x, u = states.states[data.fitted], data.signals.u[data.fitted]
     pushes = _HARSHER * (Dynamics.of(given).advance(x, u) - tuned.filter.dynamics.advance(x, u))
@@ -122,6 +124,15 @@ def _state_error(given: Model, tuned: Tuned, data: Dataset) -> Callable[[Mask], 
         return Objective(**terms)
 
     return on
+
+
+def under_stated_wander(observer: Candidate, model: Model) -> Array:
+    """(n,), the mean square that states' wander under [noise] leaves. Logs may show none of it."""
+    if not (wander := stated_variances(model)[0]).any():
+        return wander
+    F = observer.error_dynamics
+    total = gramian(F, np.diag(np.pad(wander, (0, len(F) - model.n))))
+    return np.full(model.n, np.inf) if total is None else np.diag(total)[: model.n].clip(0)
 
 
 def _likest_constant_gain(

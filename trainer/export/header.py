@@ -11,7 +11,7 @@ from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.templating import render
 from qnnobs.runtime.formulas.linear import window_of
 from qnnobs.runtime.formulas.program import LARGEST, Program
-from qnnobs.runtime.model import dynamics
+from qnnobs.runtime.model import conditions, dynamics
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import prior
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
@@ -190,7 +190,7 @@ def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[st
         "sensor": statements,
         "output_errors": errors,
         "limits": limits,
-        "needs_u": dynamics.needs_u(model),
+        "needs_u": conditions.needs_u(model),
     }
 
 

@@ -5,7 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qnnobs.runtime.common.templating import render
+from qnnobs.runtime.model.conditions import optional_inputs
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.policy import Policy
 
@@ -23,6 +26,7 @@ def _description(model: Model) -> dict[str, Any]:
     periods = dict(zip(model.states, model.state_periods, strict=True))
     periods |= {n: p for n, p in zip(model.outputs, model.output_periods, strict=True) if p}
     formulas = [*model.derivatives.values(), *model.measurements.values(), *model.signals.values()]
+    formulas += model.valid.values()
     tables: dict[str, Mapping[str, object]] = {
         "Definitions": model.definitions,
         "The equations": {f"d {name} / dt": rate for name, rate in model.derivatives.items()}
@@ -30,6 +34,15 @@ def _description(model: Model) -> dict[str, Any]:
         "These outputs are so many seconds late, which the observer allows for": (
             model.delays if model.equations else {}
         ),
+        "A reading counts only if": model.valid,
+        "The noise is": {k: size for k, size in model.noise.items() if isinstance(size, str)},
+        "These inputs may be NaN, which makes a reading missing": {
+            model.inputs[j]: f"u[{j}]" for j in np.flatnonzero(optional_inputs(model))
+        },
+        "These outputs are disbelieved for up to so many seconds": model.faults,
+        "These states may leap by about so much": model.jumps,
+        "These states are kept within bounds": model.bounds,
+        "These states are kept at a length of one": model.unit_length,
         "Work out these signals yourself, and pass the results": {
             name: formula
             for name, formula in model.signals.items()

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qnnobs.runtime.formulas.program import Variable
+from qnnobs.runtime.formulas.program import Variable, variables
 from qnnobs.runtime.formulas.routines import Memory
 from qnnobs.runtime.policy import ekf_calls
 from qnnobs.runtime.policy.policy import Policy
@@ -20,9 +20,10 @@ def varying_parts(policy: Policy, code: Arithmetic, prefix: str) -> dict[str, An
     routines = ekf_calls.routines(policy, parts)
     printer = Printer(code, prefix, _slot, stem="", reading="deviation")
     held = [Variable(array, i) for array in _HELD for i in range(parts.belief[array])]
+    column = [*variables("column", model.n), Variable("scalars", 0)]
+    copies = {"add_column": column} if "add_column" in routines else {"correct": held}
     recursion = "\n\n".join(
-        printer.function(name, block, held if name == "correct" else [])
-        for name, block in routines.items()
+        printer.function(name, block, copies.get(name, [])) for name, block in routines.items()
     )
     sizes = {name: s.stop - s.start for name, s in Memory(routines, {}).arrays.items()}
     uneven = {

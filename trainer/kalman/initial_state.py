@@ -1,12 +1,12 @@
 """Where a run starts: as it would in use, or where the rest of the run shows that it did."""
 
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
-from qnnobs.runtime.model.dynamics import is_nonlinear, read_anywhere, roaming
-from qnnobs.runtime.model.model import Model, hidden_states
+from qnnobs.runtime.model.dynamics import hidden_states, is_nonlinear, read_anywhere, roaming
+from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.prior import Prior, search_for, solve
 from qnnobs.trainer.loss.terms import surprisal
@@ -40,9 +40,15 @@ def on_another_day(model: Model, prior: Prior) -> Prior:
 
 
 def prior_for_use(model: Model, prior: Prior) -> Prior:
-    """A roaming state that a sensor reads starts at that reading, however far from training."""
-    read = read_anywhere(model)
-    return prior._replace(covariance=prior.covariance * np.where(np.diag(read), _ANYWHERE, 1))
+    """A roaming state that a sensor reads starts at that reading, however far from training.
+
+    A mean of directions says nothing of another day, so those start at the operating point.
+    """
+    read, turns = read_anywhere(model), np.isin(model.states, [*chain(*model.unit_length.values())])
+    related = np.where(
+        np.diag(read), _ANYWHERE, np.outer(~turns, ~turns) | np.eye(model.n, dtype=bool)
+    )
+    return Prior(np.where(turns, model.x0, prior.mean), prior.covariance * related, prior.noise)
 
 
 def started(model: Model, data: Dataset, prior: Prior | None) -> Dataset:

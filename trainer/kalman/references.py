@@ -77,7 +77,7 @@ def _error_of(space: Space, point: Point) -> StateError:
 def _with_entries(space: Space, points: list[Point]) -> tuple[Space, list[Point]]:
     if space.model.equations:
         return space, points
-    free = adjustable.entries(space.model, np.nanstd(space.data.signals.y, axis=0))
+    free = adjustable.entries(space.model, space.data.spreads)
     return replace(space, adjustable=free), [p | {"parameters": 0 * free.guess} for p in points]
 
 

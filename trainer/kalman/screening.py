@@ -32,14 +32,17 @@ class Screened(NamedTuple):
 
 def screened(member: Varying, signals: Signals, threshold: Array) -> Screened:
     """By a gate with these thresholds (p,), which also needs six deviations."""
-    refused = rejected_by(Gate(threshold, _PATIENCE), member, member.model, signals)
+    refused = rejected_by(Gate(threshold, _PATIENCE), member, model := member.model, signals)
     false, jumps = np.zeros(refused.shape, bool), np.zeros(len(refused), bool)
     for i, present in enumerate(np.isfinite(signals.y).T):
         rows = np.flatnonzero(present)
         edges = np.flatnonzero(np.diff(refused[rows, i], prepend=0, append=0))
+        seconds = model.faults.get(model.outputs[i])
         for first, end in edges.reshape(-1, 2).tolist():
-            false[rows[first:end], i] = end - first < _PATIENCE
-            jumps[rows[first]] |= end - first >= _PATIENCE
+            lasted = (rows[min(end, len(rows) - 1)] - rows[first]) * model.dt
+            came_back = lasted < 0.999 * seconds if seconds else end - first < _PATIENCE
+            false[rows[first:end], i] = came_back
+            jumps[rows[first]] |= not came_back
     return Screened(false, jumps)
 
 

@@ -12,7 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.model.conditions import optional_inputs, stated_noise
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.gate import for_faults
 from qnnobs.runtime.policy.prior import Prior
 from qnnobs.runtime.policy.variances import Variances
 from qnnobs.trainer.fit import adjustable
@@ -64,7 +66,7 @@ class Space:
         states, inputs, outputs, (squared,) = (np.exp(point[k]) for k in (*NOISE, "outlier"))
         variances = Variances(states, inputs, outputs, self.initial, float(squared**0.5), _LOST)
         values = self.adjustable.values(tuple(self.adjustable.moved(point["parameters"])))
-        return Varying(self.model, variances, values=values)
+        return Varying(self.model, variances, for_faults(self.model), values)
 
     def model_at(self, point: Point) -> Model:
         return self.adjustable.model(self.adjustable.moved(point["parameters"]))
@@ -100,7 +102,8 @@ class Space:
     def with_noise_on(self, states: Mask) -> "Space":
         """With the noise of all other states held at its least."""
         bounds = self.noise["states"]
-        upper = np.where(states, np.log(MOST), bounds.lower)
+        stated = stated_variances(self.model)[0] > 0
+        upper = np.where(stated, bounds.upper, np.where(states, np.log(MOST), bounds.lower))
         return replace(self, noise=self.noise | {"states": bounds._replace(upper=upper)})
 
     def ladder(self, point: Point, step: int = 1, as_it_is: bool = False) -> list[Point]:
@@ -169,12 +172,20 @@ def untuned(model: Model, data: Dataset) -> tuple[Space, Point]:
     # A least step is a sensor's count only if the sensor sometimes stays on one.
     stays = [not np.diff(y[np.isfinite(y)]).all() for y in data.signals.y.T]
     rounding = np.maximum(scales.resolution**2, quanta(data.signals.y) ** 2 / 12 * stays)
+    on_states, on_inputs, on_outputs = stated_variances(model)
+    # A stated wander allows for more than the logs may show. Held at that, it would be undone by
+    # taking the sensors for worse than they are. So it is only a ceiling until tuning ends.
+    wander, numbers = (
+        _bounds(1e-16 * reach**2, on_states),
+        [k not in model._noise for k in model.states],
+    )
+    least = np.where(
+        numbers, np.minimum(wander.lower, _bounds(1e-16 * reach**2, 0).lower), wander.lower
+    )
     noise = {
-        "states": _bounds(1e-16 * reach**2, [0] * model.n),
-        "inputs": _bounds(1e-12 * inputs, [model.noise.get(name, 0) for name in model.inputs]),
-        "outputs": _bounds(
-            np.fmin(rounding, scales.noise**2), [model.noise.get(name, 0) for name in model.outputs]
-        ),
+        "states": wander._replace(lower=least),
+        "inputs": _bounds(1e-12 * inputs, on_inputs + LEAST * optional_inputs(model)),
+        "outputs": _bounds(np.fmin(rounding, scales.noise**2), on_outputs),
     }
     free, initial = adjustable.parameters(model), (reach**2).clip(LEAST, MOST)
     data = started(model, data, Prior(model.x0, np.diag(initial), scales.noise**2))
@@ -190,9 +201,17 @@ def affordable(model: Model, data: Dataset) -> Dataset:
     return shortened(data, int(np.clip(_MOST_WORK / work, 2000, 30_000)))
 
 
-def _bounds(least: Array, stated: list[float]) -> Block:
-    """Of some variances. One whose root is `stated`, and not zero, is held."""
-    given = np.square(stated)
+def stated_variances(model: Model) -> list[Array]:
+    """Of the states, inputs and outputs, and 0 where there is none. An expression multiplies 1."""
+    stated = np.square(
+        [1.0 if isinstance(size, str) else float(size) for size in stated_noise(model)]
+    )
+    stated[: model.n] *= model.dt
+    return np.split(stated, [model.n, model.n + model.m])
+
+
+def _bounds(least: Array, given: Array | float) -> Block:
+    """Of some variances. One that is `given`, and not zero, is held."""
     lower, upper = (np.log(np.where(given > 0, given, v).clip(LEAST, MOST)) for v in (least, MOST))
     return Block(lower=lower, upper=upper, logarithms=True)
 

@@ -7,6 +7,7 @@ from scipy.linalg import solve_discrete_are
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas.linear import observability
+from qnnobs.runtime.model.conditions import needing_a_varying_gain
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy.variances import Variances
@@ -37,6 +38,7 @@ def steady_gain(dynamics: Dynamics, noise: Variances, fading: float = 1.0) -> tu
 def is_worthwhile(model: Model, signals: Signals) -> bool:
     """Whether `replays` will do: a large linear model, all seen, and seldom a gap."""
     settles = not is_nonlinear(model) and np.isnan(signals.y).mean(axis=0).max() < 0.1
+    settles = settles and not needing_a_varying_gain(model)
     return bool(model.n > _LARGE and settles and not observability(model.A, model.C)[1])
 
 

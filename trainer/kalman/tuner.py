@@ -13,7 +13,7 @@ from qnnobs.trainer.kalman.least_error import least_error
 from qnnobs.trainer.kalman.likeliest import likeliest, roughly_tuned
 from qnnobs.trainer.kalman.references import Fit
 from qnnobs.trainer.kalman.screening import false_readings
-from qnnobs.trainer.kalman.space import Space, affordable
+from qnnobs.trainer.kalman.space import Space, affordable, stated_variances
 from qnnobs.trainer.kalman.wrong_starts import WrongStarts
 from qnnobs.trainer.loss.scales import Scales, scales_of
 from qnnobs.trainer.replay import varying
@@ -81,11 +81,13 @@ def _cleaned(model: Model, data: Dataset) -> tuple[Space, Point, Dataset]:
 def _still_learning(member: Varying, data: Dataset) -> Varying:
     """With enough noise on each state that its gain never dies away.
 
-    That is as much drift as the longest run could not have shown, given the other states.
+    That is as much drift as the longest run could not have shown, given the other states. A
+    state whose wander the plant file gives has just that.
     """
     rows = np.flatnonzero(data.fitted)
     rows = rows[np.linspace(0, len(rows) - 1, 32).astype(int)]
     U, D = (v[rows] for v in varying.run_one(member, data.signals, "U_now", "D_now"))
     information = np.sum(np.linalg.inv(varying.unit_uppers(U, D.shape[1])) ** 2 / D[:, :, None], 1)
     least = 1 / (np.median(information, axis=0) * np.diff(data.signals.bounds).max())
-    return member.with_variances(states=np.fmax(member.variances.states, least))
+    own, stated = np.fmax(member.variances.states, least), stated_variances(member.model)[0]
+    return member.with_variances(states=np.where(stated > 0, stated, own))

@@ -75,7 +75,7 @@ class WrongStarts:
         along = trace_of(observer, data.signals).current[self._rows]
         if fooled:
             false = (s.age >= length // 16) & (s.age < length // 4)
-            s = s._replace(y=s.y + 100 * np.nanstd(s.y, axis=0) * false[:, None])
+            s = s._replace(y=s.y + 100 * (np.nanstd(s.y, axis=0) + data.drifts) * false[:, None])
         # A state that is revealed slowly or never, and is known to be, has not been lost.
         if isinstance(observer, Candidate):
             x, readings = replay(observer, s).current.reshape(along.shape), np.isfinite(s.y)

@@ -14,7 +14,7 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.sources import Source
 from qnnobs.trainer.logs import matching
 from qnnobs.trainer.logs.formats import read_table
-from qnnobs.trainer.logs.log import Log, Samples, count_lost, from_arrays, hold_inputs
+from qnnobs.trainer.logs.log import Log, Samples, completed, from_arrays
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import clock, gridding, sample_time, timeline
 from qnnobs.trainer.logs.time.timeline import Timeline
@@ -85,12 +85,10 @@ def _from_file(
     sample_time.check(line, timing, model.dt, resample)
 
     values = values[timing.rows] if len(timing.rows) < len(values) else values
-    if missing := np.count_nonzero(np.isnan(values[:, :m])):
-        values[:, :m] = hold_inputs(values[:, :m], model.inputs)
-        notes.append(f"{missing} missing input value(s) held at the value before")
-    counts = zip(map(count_lost, values[:, m : m + p].T), model.outputs, strict=True)
-    if lost := [f"{count} of {name!r}" for count, name in counts if count]:
-        notes.append(", ".join(lost).replace(" of ", " missing value(s) of ", 1))
+    values[:, :m], values[:, m : m + p], gaps = completed(
+        model, values[:, :m], values[:, m : m + p]
+    )
+    notes += gaps
 
     periods = np.r_[model.output_periods, [_period(model, state) for state in referenced]]
     places = [source.places[0] if source.places else 0 for _, source in read]

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from qnnobs.runtime.common.arrays import Array, Mask, numbers, series
 from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.text import suggestion
+from qnnobs.runtime.model.conditions import describing_inputs, usable
+from qnnobs.runtime.model.dynamics import structure
 from qnnobs.runtime.model.model import Model
 
 
@@ -65,13 +67,28 @@ def from_arrays(log: Log, model: Model, name: str) -> Samples:
             raise InputError(f"{state!r} is not a state. {suggestion(str(state), model.states)}")
         column = series(state, numbers(state, values), 1, len(y))[:, 0]
         references[state] = _nan_where_missing(column)
-    if missing := np.count_nonzero(~np.isfinite(u)):
-        u = hold_inputs(u, model.inputs)
-        warn(f"{name}: {missing} missing input value(s) held at the value before")
-    if lost := sum([count_lost(column) for column in y.T]):
-        warn(f"{name}: {lost} missing output value(s)")
+    u, y, notes = completed(model, u, y)
+    for note in notes:
+        warn(f"{name}: {note}")
     time = np.arange(len(y), dtype=np.float64) * model.dt
     return Samples(name, time, u, y, references, np.ones(len(y), bool))
+
+
+def completed(model: Model, u: Array, y: Array) -> tuple[Array, Array, list[str]]:
+    """With missing inputs held and readings that are not valid left out; and notes on the gaps.
+
+    An input that only goes with some readings is not missed where they are, and nor are they.
+    """
+    drives, reads = np.vsplit(structure(model)[:, model.n :], [model.n])
+    goes_with = (reads | describing_inputs(model)) & ~drives.any(axis=0)
+    needed, notes = np.isfinite(y) @ goes_with | ~goes_with.any(axis=0), []
+    if missing := np.count_nonzero(~np.isfinite(u) & needed):
+        notes.append(f"{missing} missing input value(s) held at the value before")
+    counts = np.array([*map(count_lost, y.T)]) * ~(goes_with @ ~np.isfinite(u).all(axis=0))
+    if lost := [f"{k} of {name!r}" for k, name in zip(counts, model.outputs, strict=True) if k]:
+        notes.append(", ".join(lost).replace(" of ", " missing value(s) of ", 1))
+    u = u if np.isfinite(u).all() else hold_inputs(u, model.inputs)
+    return u, usable(model, u, y) if model.valid else y, notes
 
 
 def count_lost(column: Array) -> int:

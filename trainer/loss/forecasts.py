@@ -34,7 +34,7 @@ class Forecasts:
         reach = np.minimum(s.left[starts], 2 * horizons[-1])[:, None, None]
         self.known = (horizons[:, None] <= ahead) & (ahead <= reach) & data.fitted[targets]
         self.known &= np.isfinite(self._readings)
-        self._ahead, self.variances = ahead * self.known, np.nanvar(s.y, axis=0)
+        self._ahead, self.variances = ahead * self.known, np.nanvar(s.y, axis=0) + data.drifts**2
 
     def errors(self, member: Varying, x: Array, u: Array | None = None) -> Array:
         """(starts, horizons, p), from the states x (starts, n), and zero where there is none."""

@@ -12,6 +12,7 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.replay.dataset import Dataset
 
 _POINTS = 16  # at which equations are linearised, since one alone may hide a state
+_FACT = 1e-3  # of how far it could drift: the finest that an output which never changes is known
 
 
 class Scales(NamedTuple):
@@ -24,6 +25,7 @@ def scales_of(model: Model, data: Dataset) -> Scales:
     """The scale of a state that no output sees is infinite."""
     outputs = _outputs(model, data, data.fitted)
     resolution = np.array([1e-7 * y.std() + 1e-13 * np.abs(y).max() for y in outputs])
+    resolution += _FACT * data.drifts
     noise = white_noise(model, data, data.fitted) + resolution
     seen = observability_matrix(model.A, model.C / noise[:, None], max(model.n, 2))
     state = 1 / np.sqrt(np.sum(seen**2, axis=(0, 1)))
@@ -37,7 +39,7 @@ def guessed_spreads(model: Model, data: Dataset) -> Array:
     be anywhere in its period, and one that no output feels gets the spread of what drives it.
     """
     y, u = data.signals.y, data.signals.u
-    reach, lags = np.nanstd(y, axis=0), np.array([correlation_rows(column) for column in y.T])
+    reach, lags = data.spreads.copy(), np.array([correlation_rows(column) for column in y.T])
     wrapped = model.output_periods > 0
     reach[wrapped] = np.minimum(reach, model.output_periods / 4)[wrapped]
     spreads, pairs = np.zeros(model.n), [(model.A, model.C)]

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import RunError, warn
+from qnnobs.runtime.model.conditions import optional_inputs
 from qnnobs.runtime.model.dynamics import read_anywhere
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.wrapping import shortest
@@ -98,6 +99,7 @@ def _inputs(
         [np.quantile(v, [_RARE, 1 - _RARE]) if len(v) else (0, 0) for v in seen]
     )
     moves = high - low > 1e-9 * np.abs(high) + 1e-20
+    moves[model.p : model.p + model.m] &= ~optional_inputs(model)  # which may be missing in use
     signals = Signals(states, (low + high) / 2, 2 / np.where(moves, high - low, np.inf))
 
     parts = Parts(model, signals, limits)

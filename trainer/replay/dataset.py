@@ -8,6 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.formulas.linear import observability_matrix, spectral_radius
+from qnnobs.runtime.model.conditions import stated_noise
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.replay.kernels import Rows
@@ -29,6 +31,12 @@ class Dataset:
     pieces: Sequence[Piece]  # for each run, its log and its rows there
     scored: Mask  # (N,), the rows past the start of a run and the recovery from a gap
     held_out: Mask  # and those of them to which nothing is fitted
+    drifts: Array  # (p,), for an output that never changes, how far the model would move it; or 0
+
+    @cached_property
+    def spreads(self) -> Array:
+        """(p,), how far each output ranges."""
+        return np.asarray(np.nanstd(self.signals.y, axis=0) + self.drifts)
 
     @cached_property
     def fitted(self) -> Mask:
@@ -84,7 +92,8 @@ def build(model: Model, logs: Sequence[Samples], max_rows: int | None = None) ->
 
     signals = Signals(u, y, model.output_periods, bounds, np.tile(model.x0, (len(pieces), 1)))
     scored = _scored(signals)
-    data = Dataset(signals, references, model.state_periods, pieces, scored, held_out_of(scored))
+    parts = (pieces, scored, held_out_of(scored), _drifts(model, signals))
+    data = Dataset(signals, references, model.state_periods, *parts)
     return replace(data, held_out=data.held_out & ~data.spot_checks.any(axis=1))
 
 
@@ -135,7 +144,8 @@ def _taken(data: Dataset, parts: Sequence[tuple[int, Piece]]) -> Dataset:
     signals = Signals(s.u[rows], s.y[rows], s.periods, _bounds(pieces), s.initial[runs])
     scored = data.scored[rows] & _scored(signals)
     held_out = scored & data.held_out[rows]
-    return Dataset(signals, data.references[rows], data.state_periods, pieces, scored, held_out)
+    kept = {"pieces": pieces, "scored": scored, "held_out": held_out}
+    return replace(data, signals=signals, references=data.references[rows], **kept)
 
 
 def spacing(present: Mask) -> int:
@@ -148,6 +158,17 @@ def warm_up(signals: Signals) -> Rows:
     """(runs,), the rows to leave out at the start of each."""
     readings = 10 * spacing(np.asarray(np.isfinite(signals.y).any(axis=1)))
     return np.asarray(np.clip(np.diff(signals.bounds) // 10, 5, max(WARM_UP, readings)))
+
+
+def _drifts(model: Model, signals: Signals) -> Array:
+    """Under the inputs, over a warm-up. Such an output states a fact, such as that of rest."""
+    y, A = signals.y, model.A / max(spectral_radius(model.A), 1)
+    if not (constant := np.fmax.reduce(y) == np.fmin.reduce(y)).any():
+        return np.zeros(model.p)
+    responses = observability_matrix(A, model.C, WARM_UP) @ model.B * signals.u.std(axis=0)
+    stated = [size if isinstance(size, float) else 0 for size in stated_noise(model)[-model.p :]]
+    driven = np.sqrt(np.sum(responses**2, axis=(0, 2)))
+    return np.asarray(constant * np.maximum(driven, np.multiply(stated, 10)))
 
 
 def _bounds(pieces: Sequence[Piece]) -> Rows:

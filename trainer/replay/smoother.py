@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
+from qnnobs.runtime.model.constraints import confined
 from qnnobs.trainer.replay import kernels, varying
 from qnnobs.trainer.replay.gains import Varying
 from qnnobs.trainer.replay.replay import Signals
@@ -26,11 +27,16 @@ def smoothed(member: Varying, signals: Signals, jumps: Mask | bool = False) -> S
     x[k|N] = x[k|k] + G[k] (x[k+1|N] - x[k+1]),    G[k] = P[k|k] F[k]' P[k+1]^-1
     P[k|N] = P[k|k] + G[k] (P[k+1|N] - P[k+1]) G[k]'
     """
-    slots = ("prior", "now", "F", "U_now", "D_now", "U", "D", "surprise")
-    prior, now, F, *factors, surprise = varying.run_one(member, signals, *slots)
+    slots = ("prior", "now", "F", "U_now", "D_now", "U", "D", "surprise", "jumped")
+    prior, now, F, *factors, surprise, jumped = varying.run_one(member, signals, *slots)
     N, n = now.shape
     # Nor does the recursion hold across a reset.
-    reset = jumps | np.roll(was_lost(member, surprise), 1) | was_lost(member, surprise)
+    reset = (
+        jumps
+        | (jumped[:, 0] > 0)
+        | np.roll(was_lost(member, surprise), 1)
+        | was_lost(member, surprise)
+    )
     linked = ~np.roll(reset | (signals.age == 0), -1)
     lead, variances, filtered = np.empty((3, N, n))
     later, w = np.zeros((n + 1, n)), np.roll(now - prior, -1, axis=0)
@@ -45,7 +51,8 @@ def smoothed(member: Varying, signals: Signals, jumps: Mask | bool = False) -> S
         kernels.smooth_backwards(gains, w[rows], P_now, P_next, later, lead[rows], variances[rows])
         filtered[rows] = np.diagonal(P_now, 0, 1, 2)
     # A difference of covariances can round to anything where the smoother knows far more.
-    return Smoothed(now + lead, np.clip(variances, 1e-12 * filtered, filtered), filtered)
+    states = confined(member.model, now + lead)
+    return Smoothed(states, np.clip(variances, 1e-12 * filtered, filtered), filtered)
 
 
 def was_lost(member: Varying, surprise: Array) -> Mask:

@@ -34,6 +34,7 @@ def run(filters: Sequence[Varying], signals: Signals, *slots: str) -> list[Array
         variances    the diagonal of P[k|k]; and prior_variances, that of P[k]
         U_now, D_now the factors of P[k|k]
         F            the Jacobian of x[k+1] by x[k|k]
+        jumped       1 where a reading was put down to a state under [jumps]
     """
     runs = [(np.full(len(filters), a), b - a) for a, b in pairwise(signals.bounds.tolist())]
     return _machine_for(filters, slots).run(filters, signals, runs, signals.initial[:, None])
@@ -90,7 +91,9 @@ class _Machine:
         self._sizes = {"states": n, "inputs": m, "outputs": p, "initial": n, "rules": 3}
         self._sizes["gate"] = (p + 1) * gated
         self._sizes["theta"] = int(self._free.sum()) if ones else len(model.parameters)
-        kept = {"x": n, "u": m, "readings": p} | dict.fromkeys(("U", "U_now"), n * (n - 1) // 2)
+        kept = {"x": n, "u": m, "readings": p, "jumped": 1} | dict.fromkeys(
+            ("U", "U_now"), n * (n - 1) // 2
+        )
         routines = self._coasting() if slots == ("expected",) else self._filtering()
         self._memory = Memory(routines, self._sizes | kept)
         self._assembler = batch.Assembler(routines, self._memory)
@@ -130,6 +133,7 @@ class _Machine:
             if "prior_variances" in slots:
                 w.store("prior_variances", parts.variances(w))
             w.store("refused", np.zeros(parts.belief.get("refused", 0)))
+            w.store("jumped", np.zeros(int("jumped" in slots)))
             parts.correct(w, record=bool(slots & {"e", "S"}))
             kept: dict[str, Callable[[], Array]] = {
                 "now": lambda: w.load("x", n),

@@ -8,8 +8,9 @@ from scipy.ndimage import uniform_filter1d
 from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.linear import observability, settling_samples
-from qnnobs.runtime.model.dynamics import is_nonlinear
-from qnnobs.runtime.model.model import Model, hidden_states
+from qnnobs.runtime.formulas.tables import entry
+from qnnobs.runtime.model.dynamics import hidden_states, is_nonlinear
+from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.saving import as_key
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
@@ -32,6 +33,12 @@ _NAMED = 10  # places in one warning
 def check_trainable(model: Model, data: Dataset, window: int) -> None:
     """Raise InputError for logs that are too short, constant or out of range."""
     y = data.signals.y
+    for name, column in zip(model.outputs, y.T, strict=True):
+        if name in model.valid and np.isfinite(column).sum() < 10:
+            raise InputError(
+                f"{entry('valid', name)}: {model.valid[name]!r:.80} holds for only "
+                f"{np.isfinite(column).sum()} reading(s) in the logs. Check it against their values"
+            )
     rows, needed = len(y) * np.isfinite(y).any(), rows_needed(model, window)
     if rows < needed or data.scored.sum() < MIN_ROWS / 2:
         raise InputError(
@@ -41,14 +48,20 @@ def check_trainable(model: Model, data: Dataset, window: int) -> None:
         )
     if any((np.abs(values) > 1e30).any() for values in (y, data.signals.u, data.references)):
         raise InputError("the logs hold values beyond 1e30. Leave such cells empty")
-    for name, column in zip(model.outputs, y[data.fitted].T, strict=True):
+    for name, column, drift in zip(model.outputs, y[data.fitted].T, data.drifts, strict=True):
         values = column[np.isfinite(column)]
         if len(values) < 10:
             raise InputError(
                 f"the output {name!r} has too few rows with a value. Log it for longer"
             )
-        if np.ptp(values) <= 1e-13 * np.abs(values).max() + 1e-30:
-            raise InputError(f"too little excitation: the output {name!r} is constant. {_EXCITE}")
+        meant = name in (*model.valid, *model.noise) or not getattr(
+            model.formulas.get(name), "sources", 1
+        )
+        if np.ptp(values) <= 1e-13 * np.abs(values).max() + 1e-30 and not (meant and drift):
+            raise InputError(
+                f"too little excitation: the output {name!r} is constant. {_EXCITE}. If it is "
+                "meant to be, give how closely it holds under [noise]"
+            )
 
 
 def about_training(policy: Policy, outcome: Outcome) -> Iterator[str]:
@@ -177,7 +190,7 @@ def _about_excitation(tuned: Tuned) -> Iterator[str]:
     # A controller may hold an output still while the rig works hard. Its inputs show that.
     dynamics, resting = tuned.filter.dynamics.linearised(), np.tile(model.x0, (len(starts), 1))
     forecasts = forecaster(dynamics, u, starts, horizons_up_to(useful_horizon(model)))(resting)
-    spreads = np.fmax(np.nanstd(y, axis=0), forecasts.std(axis=0).max(axis=0))
+    spreads = np.fmax(np.nanstd(y, axis=0) + data.drifts, forecasts.std(axis=0).max(axis=0))
     noises = np.minimum(innovations, 2 * tuned.scales.noise)
     for name, moves, noise in zip(model.outputs, spreads, noises, strict=True):
         if moves < 2 * noise:
@@ -191,7 +204,7 @@ def _about_lost_ways(model: Model, data: Dataset, observer: Estimator) -> Iterat
     """Name the first place where the errors stay far above their usual size."""
     e = trace_of(observer, data.signals).e[data.scored]
     local = np.sqrt(uniform_filter1d(e**2, 20, axis=0).clip(0))
-    limit = np.maximum(10 * np.median(local, axis=0), 0.1 * np.nanstd(data.signals.y, axis=0))
+    limit = np.maximum(10 * np.median(local, axis=0), 0.1 * data.spreads)
     if (lost := np.any(local > limit, axis=1)).any():
         log, place = data.where(np.flatnonzero(data.scored)[lost.argmax()])
         yield (

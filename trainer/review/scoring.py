@@ -72,9 +72,7 @@ class Score:
         ahead = forecaster(self._dynamics, s.u, starts, self._scoring.horizons)
         errors = self._scoring.targets - ahead(self.trace.current[starts])
         if self._dynamics.equations:  # a forecast that leaves their domain is bad, but not fatal
-            errors = np.where(
-                np.abs(errors) < (astray := 100 * np.nanstd(s.y, axis=0)), errors, astray
-            )
+            errors = np.where(np.abs(errors) < (astray := 100 * self._data.spreads), errors, astray)
         return shortest(errors, s.periods)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.common.files import FilePath
+from qnnobs.runtime.model.constraints import clipped
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.observer.observer import rejections
 from qnnobs.runtime.policy.policy import Policy
@@ -57,7 +58,7 @@ def smoothed(policy: Policy, signals: Signals) -> tuple[Array, Array]:
         signals = fitted_starts(member, signals, periods_with_unseen_turns(model), 0)
         jumps = screening.screened(member, signals, 2 * screening.quanta(signals.y)).jumps
         found = smoother.smoothed(member, signals, jumps)
-    states = model.x0 + shortest(found.states - model.x0, model.state_periods)
+    states = clipped(model, model.x0 + shortest(found.states - model.x0, model.state_periods))
     return states, deviations.of_filter(policy, found.variances, states)
 
 

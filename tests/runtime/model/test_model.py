@@ -5,7 +5,7 @@ from scipy import signal
 
 from qnnobs import InputError, Model
 from qnnobs.runtime.formulas.linear import observability
-from qnnobs.runtime.model.model import check_detectable
+from qnnobs.runtime.model.dynamics import check_detectable
 from tests.support import pendulum
 
 A, B, C, D = [[0, 1], [-10, -0.1]], [[0], [1]], [[0, 1]], [[0.5]]

@@ -50,7 +50,12 @@ def check_delays(given: Model, member: Varying, data: Dataset) -> None:
     That is where holding them leaves over half the error of ignoring the delay, and it shows.
     """
     signals = data.signals
-    for name, delay in delays.seconds(given.delays, member.model.parameters).items():
+    for name, stated in given.delays.items():
+        equations, read = (
+            member.model.equations,
+            np.isfinite(signals.y[:, given.outputs.index(name)]),
+        )
+        delay = float(np.median(equations.delay(name, signals.u[read])) if equations else stated)
         i, rows = given.outputs.index(name), max(round(delay / given.dt), 0)
         starts = np.flatnonzero(data.scored & (signals.left >= rows))
         if not len(starts):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.model.dynamics import roaming
-from qnnobs.runtime.model.model import Model, hidden_states, stated_of
+from qnnobs.runtime.model.dynamics import hidden_states, roaming
+from qnnobs.runtime.model.model import Model, stated_of
 from qnnobs.runtime.model.parameters import Stated
 from qnnobs.trainer.kalman.initial_state import is_hidden
 from qnnobs.trainer.kalman.tuner import Tuned
