@@ -106,6 +106,12 @@ class Writer(Builder):
         for place, value in enumerate(np.array(values, object).ravel(), start):
             self._block.append(Assign(Variable(array, place), "copy", (operand_of(value),)))
 
+    def copy(self, target: Variable, source: Variable, count: int) -> None:
+        """Some slots, from each of those on."""
+        for i in range(count):
+            to, of = (v._replace(place=v.place + i) for v in (target, source))
+            self._block.append(Assign(to, "copy", (of,)))
+
     def count(self, array: str, place: int) -> None:
         """Add one to a slot, which in C may be an integer."""
         self._block.append(Assign(slot := Variable(array, place), "increment", (slot,)))

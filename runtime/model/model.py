@@ -323,7 +323,7 @@ class Model:
         varying: dict[str, Formula] = {
             name: size for name, size in self.noise.items() if isinstance(size, str)
         }
-        parts = (self.definitions, self.tables, self.delays, varying)
+        parts: Any = (self.definitions, self.tables, self.delays, varying)
         equations = self.equations = Equations(
             *formulas, self.parameters, self.constants, self.dt, at, self.integrator, *parts
         )

@@ -17,8 +17,9 @@ from qnnobs.runtime.observer.correction import Correction
 from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE
 from qnnobs.runtime.observer.varying_gain import VaryingGain
 from qnnobs.runtime.policy import prior
-from qnnobs.runtime.policy.ekf_calls import MOST_SAMPLES, takes_uneven_steps
+from qnnobs.runtime.policy.ekf_calls import MOST_SAMPLES
 from qnnobs.runtime.policy.policy import Policy, with_network
+from qnnobs.runtime.policy.system import takes_uneven_steps
 
 _BAD_INPUT = "u holds NaN or infinity. Only outputs may be missing: repeat the last known input"
 _NEEDS_U = "this model's outputs depend on its inputs. Pass u after y"

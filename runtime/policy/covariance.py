@@ -22,19 +22,17 @@ def above_diagonal(U: Values) -> Values:
     return np.asarray(U[np.triu_indices(len(U), 1)])
 
 
-def after_reading(U: Values, D: Values, f: Values, R: Any, e: Any) -> tuple[Values, Values, Values]:
-    """Bierman's update for one reading, with Jacobian H, f = H U (n,), variance R and innovation e.
+def after_reading(PH: Values, S: Any, f: Any, u: Values, d: Any) -> tuple[Values, Any, Values, Any]:
+    """Bierman's update of column j, for one reading with Jacobian H. It returns all but f again.
 
-    With K = P H' / (H P H' + R), it returns the correction K e, and the U and D of P - K H P.
+    f is entry j of H U, u (j,) that column of U above the diagonal, and d is D[j]. Begun with no PH
+    and with S = R, the last column leaves P H', H P H' + R, and the factors of P - P H' H P / S.
     """
-    v = D * f
-    U, D, PH, total = U.copy(), D.copy(), v.copy(), R
-    for j in range(len(D)):
-        if not is_zero(f[j]):
-            before, total = total, total + f[j] * v[j]
-            D[j] = D[j] * (before / total)
-            U[:j, j], PH[:j] = U[:j, j] - PH[:j] * (f[j] / before), PH[:j] + U[:j, j] * v[j]
-    return PH * (e / total), U, D
+    if is_zero(f):
+        return np.append(PH, 0.0), S, u, d
+    v = d * f
+    total = S + f * v
+    return np.append(PH + u * v, v), total, u - PH * (f / S), d * (S / total)
 
 
 def factors_of(W: Values, weights: Values) -> tuple[Values, Values]:

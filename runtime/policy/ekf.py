@@ -67,7 +67,7 @@ class Filter:
         self._recovery = remedy(dynamics.read_anywhere(system.model))
         self.limits = dynamics.error_limits(system.model, digits)
         n, p = system.n, system.model.p
-        self.factors = ByColumns(n) if compact else Factors(n)
+        self.factors = ByColumns(system.pattern()) if compact else Factors(n)
         self._jumps = Jumps(system.model)
         self.belief = {"x": n, "U": n * (n - 1) // 2, "D": n, "surprise": 1, "streak": p}
         self.belief |= {"refused": p} if gate else {}
@@ -166,7 +166,7 @@ class Filter:
                     self.factors.add(w, *self._jumps.blame(w, i))
                     weigh()
                 self._jumps.after_reading(w, i)
-            self.factors.take(w, H, e)
+            self.factors.take(w, H, e, w.load("R")[0])
             implausible.count(w)
             self._recovery.after_reading(w)
 

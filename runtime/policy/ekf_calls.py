@@ -10,23 +10,20 @@ They read "u" and "y", and "h": the length of a part of an uneven step, and how 
 They write the caller's "x_now", "x_next" and "deviations".
 """
 
+from itertools import accumulate
+
 import numpy as np
 
-from qnnobs.runtime.formulas.program import LARGEST
+from qnnobs.runtime.formulas.program import LARGEST, Variable
 from qnnobs.runtime.formulas.routines import Block, Writer, written
 from qnnobs.runtime.model.conditions import describing_inputs, if_usable
-from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import ekf
 from qnnobs.runtime.policy.error_bars import ErrorBars
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.runtime.policy.system import System, matrices_of
+from qnnobs.runtime.policy.system import System, matrices_of, takes_uneven_steps
 
 MOST_SAMPLES = 10_000  # the longest uneven step, in units of dt
 _MOST_UNROLLED = 6  # states. Written out, the code of a covariance grows as their cube
-
-
-def takes_uneven_steps(model: Model) -> bool:
-    return model.equations is not None or model.continuous_form is not None
 
 
 def filter_of(policy: Policy, digits: int = 53) -> ekf.Filter:
@@ -47,16 +44,30 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
     n, p = model.n, model.p
     screened = describing_inputs(model).any(axis=1) | np.isin(model.outputs, [*model.valid])
 
+    places = zip(sizes.items(), accumulate(sizes.values(), initial=0), strict=False)
+    kept = [(Variable(name, 0), Variable("before", at), size) for (name, size), at in places]
+    shared = n > _MOST_UNROLLED and model.equations is not None  # one long routine, and not two
+
+    def carry(w: Writer) -> None:
+        parts.propagate(w, *w.load("span", 2))
+
     def substep(w: Writer) -> None:
-        parts.propagate(w)
+        if shared:
+            w.store("span", [model.dt / parts.system.substeps, parts.system.substeps])
+            w.invoke("carry")
+        else:
+            parts.propagate(w)
 
     def uneven_part(w: Writer) -> None:
-        parts.propagate(w, *w.given("h", 2))
+        if shared:
+            w.store("span", w.given("h", 2))
+            w.invoke("carry")
+        else:
+            parts.propagate(w, *w.given("h", 2))
 
     def take_back(w: Writer) -> None:
-        kept = np.split(w.load("before", sum(sizes.values())), np.cumsum([*sizes.values()]))
-        for array, values in zip(sizes, kept, strict=False):
-            w.store(array, values)
+        for own, before, size in kept:
+            w.copy(own, before, size)
 
     def end_sample(w: Writer) -> None:
         for i in range(p if policy.gate else 0):
@@ -68,7 +79,8 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
 
     def update(w: Writer) -> None:
         with w.below(w.load("updated")[0], 0.5):
-            w.store("before", np.concatenate([w.load(*part) for part in sizes.items()]))
+            for own, before, size in kept:
+                w.copy(before, own, size)
             w.store("readings", np.full(p, 2 * LARGEST))
         with w.otherwise():
             w.invoke("take_back")
@@ -104,7 +116,7 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
 
     return written(
         *parts.factors.routines(),
-        *(parts.widen, parts.restart, parts.correct, substep),
+        *(parts.widen, parts.restart, parts.correct, *[carry] * shared, substep),
         *[screen] * bool(screened.any()),
         *[parts.confine] * bool(model.bounds or model.unit_length),
         *[uneven_part] * takes_uneven_steps(model),

@@ -130,5 +130,5 @@ def _square_root(covariance: Array) -> Array:
     """F with F F' = covariance, as accurate for a small state as for a large one."""
     spread, unitless = _correlation(covariance)
     variances, directions = np.linalg.eigh(unitless)
-    variances[variances < 1e-14] = 0
+    variances[variances < 1e-14] = directions[np.abs(directions) < 1e-14] = 0
     return np.asarray(spread[:, None] * directions * np.sqrt(variances))

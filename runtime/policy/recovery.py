@@ -45,11 +45,8 @@ class Widening:
             return
         with w.unless_below(w.load("surprise")[0], variances.lost):
             n = len(self._read)
-            states = zip(w.load("x", n), w.load("D", n), variances.initial, strict=True)
-            for j, (x, d, usual) in enumerate(states):
-                raised = w.call("max", d, w.call("min", _FADING * d, usual))
-                thrown = w.call("min", x * x - _THROWN**2 * usual, _WIDEST)
-                w.store("D", w.call("max", _FADING * usual if self._read[j] else raised, thrown), j)
+            for j, usual in enumerate(variances.initial):
+                self._raise(w, j, usual)
             for place, pair in enumerate(np.transpose(np.triu_indices(n, 1))):
                 if self._read[pair].any():
                     w.store("U", 0.0, place)
@@ -57,6 +54,17 @@ class Widening:
 
     def inflated(self, w: Writer, noise: Any) -> Any:
         return noise
+
+    def _raise(self, w: Writer, j: int, usual: Any) -> None:
+        """D[j], whose initial value was `usual`."""
+        if self._read[j]:
+            w.store("D", _FADING * usual, j)
+        else:
+            with w.below(d := w.load("D", 1, j)[0], usual):
+                w.store("D", w.call("min", _FADING * d, usual), j)
+        with w.unless_below(x := w.load("x", 1, j)[0], _THROWN * w.call("sqrt", usual)):
+            thrown = w.call("min", x * x - _THROWN**2 * usual, _WIDEST)
+            w.store("D", w.call("max", w.load("D", 1, j)[0], thrown), j)
 
 
 class Annealing(Widening):

@@ -14,6 +14,10 @@ from qnnobs.runtime.model.model import Model
 LONGEST_STEP = 1.1  # times dt. A longer one is taken in equal parts
 
 
+def takes_uneven_steps(model: Model) -> bool:
+    return model.equations is not None or model.continuous_form is not None
+
+
 def matrices_of(model: Model) -> Array:
     """[[A, B, drift], [C, D, y0]] about the operating point, where there is no drift."""
     step, sensor = [model.A, model.B, np.zeros((model.n, 1))], [model.C, model.D, model.y0[:, None]]
@@ -48,6 +52,13 @@ class System:
         model, (x, F, G) = self.model, self._unconfined_move(w, x, h)
         x = self.confined(w, x)
         return Motion(x, *(constraints.tangent(model, x + model.x0, J) for J in (F, G)))
+
+    def pattern(self) -> Array:
+        """(n, n), the zeros and ones that F has in a step of any length, and NaN elsewhere."""
+        w = Writer()
+        x, lengths = w.given("x", self.n), [None, *w.given("h", takes_uneven_steps(self.model))]
+        steps = np.array([self.move(w, x, h).F for h in lengths], object)
+        return np.select([np.all(steps == value, axis=0) for value in (0, 1)], [0, 1], np.nan)
 
     def noise(self, w: Writer, x: Values) -> list[Values]:
         """What multiplies the deviations of the states (n,), inputs (m,) and outputs (p,) at x."""

@@ -102,7 +102,7 @@ def _state_error(given: Model, tuned: Tuned, data: Dataset) -> Callable[[Mask], 
         total = gramian(F, decayed @ first @ decayed.T)
         runs = len(data.pieces) / data.scored.sum()
         cold = np.full(n, np.inf) if total is None else np.diag(total)[:n].clip(0) * runs
-        return cold + under_stated_wander(observer, given)
+        return np.asarray(cold + under_stated_wander(observer, given))
 
     x, u = states.states[data.fitted], data.signals.u[data.fitted]
     pushes = _HARSHER * (Dynamics.of(given).advance(x, u) - tuned.filter.dynamics.advance(x, u))

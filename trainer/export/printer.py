@@ -1,6 +1,8 @@
 """Routines, printed as C."""
 
 from collections.abc import Callable, Iterator
+from itertools import groupby
+from typing import cast
 
 from qnnobs.runtime.formulas.program import Operand, Variable
 from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Invoke, statements
@@ -10,6 +12,7 @@ from qnnobs.trainer.export.arithmetic import Arithmetic
 _GIVEN = ("u", "y", "h")
 CALLERS = (*_GIVEN, "x_now", "x_next", "deviations")  # the caller's arrays
 LOCAL = ("R", "squared", "broken")  # slots that no routine leaves for another
+_LONGEST_RUN = 20  # of like copies. More are printed as a loop
 
 
 class Printer:
@@ -59,6 +62,29 @@ class Printer:
         return "\n".join([head, "{", *_indented(iter(body)), "}"])
 
     def _lines(self, block: Block) -> Iterator[str]:
+        for _, group in groupby(enumerate(block), lambda pair: self._stride(*pair)):
+            lines = [line for _, line in group]
+            if len(lines) > _LONGEST_RUN:
+                yield self._loop(cast(Assign, lines[0]), len(lines))
+            else:
+                yield from self._each(lines)
+
+    def _stride(self, position: int, line: Assign | Branch | Invoke) -> object:
+        """Alike for lines in a row that fill an array with one number, or from another array."""
+        match line:
+            case Assign(target, "copy", (source,)) if target.array != "t" and not self._held:
+                slots = (cast(Variable, v) for v in (target, source) if _is_kept(v))
+                return [(v.array, v.place - position) for v in slots], _is_kept(source) or source
+        return position
+
+    def _loop(self, first: Assign, count: int) -> str:
+        """Volatile, or the compiler would call memset or memcpy."""
+        target, source = self._operand(first.target), self._operand(first.operands[0])
+        source = f"(&{source})[i]" if _is_kept(first.operands[0]) else source
+        target = f"((volatile {self._prefix}_real *)&{target})[i]"
+        return f"for (int i = 0; i < {count}; i++) {target} = {source};"
+
+    def _each(self, block: Block) -> Iterator[str]:
         for line in block:
             if isinstance(line, Assign):
                 new = f"const {self._prefix}_real " * (line.target.array == "t")
@@ -90,6 +116,10 @@ class Printer:
             if operand.array in LOCAL
             else self._held.get(operand, self._slot(operand))
         )
+
+
+def _is_kept(operand: Operand) -> bool:
+    return isinstance(operand, Variable) and operand.array != "t"
 
 
 def _indented(lines: Iterator[str]) -> Iterator[str]:

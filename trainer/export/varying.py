@@ -6,7 +6,7 @@ from qnnobs.runtime.formulas.program import Variable, variables
 from qnnobs.runtime.formulas.routines import Memory
 from qnnobs.runtime.policy import ekf_calls
 from qnnobs.runtime.policy.policy import Policy
-from qnnobs.runtime.policy.system import LONGEST_STEP
+from qnnobs.runtime.policy.system import LONGEST_STEP, takes_uneven_steps
 from qnnobs.trainer.export.arithmetic import Arithmetic
 from qnnobs.trainer.export.printer import CALLERS, LOCAL, Printer
 
@@ -21,7 +21,8 @@ def varying_parts(policy: Policy, code: Arithmetic, prefix: str) -> dict[str, An
     printer = Printer(code, prefix, _slot, stem="", reading="deviation")
     held = [Variable(array, i) for array in _HELD for i in range(parts.belief[array])]
     column = [*variables("column", model.n), Variable("scalars", 0)]
-    copies = {"add_column": column} if "add_column" in routines else {"correct": held}
+    copies = {"add_column": column, "move_column": column[:-1]}
+    copies["correct"] = [] if "add_column" in routines else held
     recursion = "\n\n".join(
         printer.function(name, block, copies.get(name, [])) for name, block in routines.items()
     )
@@ -35,7 +36,7 @@ def varying_parts(policy: Policy, code: Arithmetic, prefix: str) -> dict[str, An
         "recursion": recursion,
         "invoked": printer.calls,
         "private": {k: v for k, v in sizes.items() if k not in (*CALLERS, *LOCAL, *_PUBLIC)},
-        "uneven": ekf_calls.takes_uneven_steps(model) and uneven,
+        "uneven": takes_uneven_steps(model) and uneven,
     }
 
 

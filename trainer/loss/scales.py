@@ -70,15 +70,15 @@ def correlation_rows(y: Array) -> int:
 
 
 def white_noise(model: Model, data: Dataset, rows: Mask, order: int = 3) -> Array:
-    """(p,), each output's roughness, by differences up to an `order`. NaN with too few readings."""
+    """(p,), each output's `roughness` on some rows."""
+    return np.array([roughness(y, order) for y in _outputs(model, data, rows)])
+
+
+def roughness(y: Array, order: int) -> float:
+    """The white noise in y (N,), by differences up to an `order`. NaN with too few values."""
     # For white noise, the k-th difference has binomial(2k, k) times the variance.
-    variances = [
-        min(np.mean(np.diff(y, k) ** 2) / math.comb(2 * k, k) for k in range(1, order + 1))
-        if len(y) > order
-        else np.nan
-        for y in _outputs(model, data, rows)
-    ]
-    return np.sqrt(variances)
+    variances = (np.mean(np.diff(y, k) ** 2) / math.comb(2 * k, k) for k in range(1, order + 1))
+    return math.sqrt(min(variances)) if len(y) > order else math.nan
 
 
 def quietest_noise(data: Dataset) -> Array:

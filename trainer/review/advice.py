@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from qnnobs.runtime.common.arrays import Mask
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas.linear import observability, settling_samples
 from qnnobs.runtime.formulas.tables import entry
+from qnnobs.runtime.model.conditions import optional_inputs
 from qnnobs.runtime.model.dynamics import hidden_states, is_nonlinear
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.saving import as_key
@@ -17,8 +17,9 @@ from qnnobs.trainer.iteration.window import MIN_ROWS, rows_needed
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.dataset import Dataset
-from qnnobs.trainer.replay.filters import Estimator, trace_of
+from qnnobs.trainer.replay.filters import trace_of
 from qnnobs.trainer.replay.forecast import forecaster, horizons_up_to, useful_horizon
+from qnnobs.trainer.review.diagnosis.failures import about_failures
 from qnnobs.trainer.review.diagnosis.held_readings import about_held_readings
 from qnnobs.trainer.review.diagnosis.lags import about_lags
 from qnnobs.trainer.review.diagnosis.loose_parameters import about_parameters
@@ -75,6 +76,7 @@ def about_training(policy: Policy, outcome: Outcome) -> Iterator[str]:
         )
     yield from _about_excitation(tuned)
     yield from about_held_readings(given, data)
+    yield from about_failures(tuned)
     yield from about_lags(given, tuned.filter, data)
     in_use = (
         "The policy has a gate against more"
@@ -107,8 +109,6 @@ def about_training(policy: Policy, outcome: Outcome) -> Iterator[str]:
             f"{starts.failures} of {starts.tried} wrong starts had not come back after "
             f"{starts.rows * model.dt:.3g} s. Start it at rest, or from a known state with reset"
         )
-    if model.equations:
-        yield from _about_lost_ways(model, data, choice.winner.observer)
 
 
 def about_unchecked_states(model: Model, data: Dataset) -> Iterator[str]:
@@ -195,19 +195,8 @@ def _about_excitation(tuned: Tuned) -> Iterator[str]:
     for name, moves, noise in zip(model.outputs, spreads, noises, strict=True):
         if moves < 2 * noise:
             yield f"poor excitation: the output {name!r} barely rises above its noise. {_EXCITE}"
-    for name, column in zip(model.inputs, u[data.scored].T, strict=True):
-        if not np.ptp(column):
+    for name, column, idle in zip(
+        model.inputs, u[data.scored].T, optional_inputs(model), strict=True
+    ):
+        if not (np.ptp(column) or idle):
             yield f"poor excitation: the input {name!r} never changes. Vary it as it will in use"
-
-
-def _about_lost_ways(model: Model, data: Dataset, observer: Estimator) -> Iterator[str]:
-    """Name the first place where the errors stay far above their usual size."""
-    e = trace_of(observer, data.signals).e[data.scored]
-    local = np.sqrt(uniform_filter1d(e**2, 20, axis=0).clip(0))
-    limit = np.maximum(10 * np.median(local, axis=0), 0.1 * data.spreads)
-    if (lost := np.any(local > limit, axis=1)).any():
-        log, place = data.where(np.flatnonzero(data.scored)[lost.argmax()])
-        yield (
-            f"{log}: the observer loses its way near {place}, and for {lost.sum()} row(s) in all. "
-            "The equations miss something there, such as a knock, a stop or an unlogged input"
-        )

@@ -15,7 +15,7 @@ from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy, network_parts
 from qnnobs.trainer.kalman.initial_state import started
 from qnnobs.trainer.logs.loading import Logs, load_all
-from qnnobs.trainer.loss.scales import white_noise
+from qnnobs.trainer.loss.scales import roughness, white_noise
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, estimator_of
@@ -249,9 +249,11 @@ def _ratios(
 def _sensors(
     policy: Policy, ours: Score, data: Dataset, rows: Mask
 ) -> dict[str, dict[str, float | None]]:
-    figures = np.column_stack(
-        [white_noise(policy.model, data, data.scored, 8), ours.residuals(rows)]
-    )
+    # A reading may change abruptly with an input, as a range does with its landmark.
+    errors = np.where(np.isfinite(data.signals.y), ours.trace.e, np.nan)
+    left = (roughness(e[np.isfinite(e)], 8) for e in errors[data.scored].T)
+    white = np.fmin(white_noise(policy.model, data, data.scored, 8), [*left])
+    figures = np.column_stack([white, ours.residuals(rows)])
     return {
         name: {
             key: float(value) if np.isfinite(value) else None

@@ -66,10 +66,12 @@ class Provenance:
         ):
             far = np.abs(values - (low + high) / 2) > high - low + 1e-12 * abs(high)
             if far.mean() > 0.01 and not exempt:
+                ends = (np.nanmin(values), np.nanmax(values), low, high)
+                texts = ([f"{end:.{digits}g}" for end in ends] for digits in range(4, 18))
+                a, b, c, d = next(text for text in texts if len({*text}) == len({*ends}))
                 yield (
-                    f"{log.name}: {name!r} spans {np.nanmin(values):.4g} to "
-                    f"{np.nanmax(values):.4g}, far outside the {low:.4g} to {high:.4g} trained on. "
-                    "Train on logs like this one too"
+                    f"{log.name}: {name!r} spans {a} to {b}, far outside the {c} to {d} trained "
+                    "on. Train on logs like this one too"
                 )
 
     def to_json(self) -> dict[str, Any]:
