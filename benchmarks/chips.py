@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,13 @@ from unicorn import UC_ARCH_ARM, UC_HOOK_CODE, UC_MODE_THUMB, Uc, arm_const
 
 import qnnobs
 from benchmarks.measure import pendulum_log, pendulum_policy, row, run
-from benchmarks.policies import robot_drive, robot_policy, swing_policy
+from benchmarks.policies import (
+    navigator_flight,
+    navigator_policy,
+    robot_drive,
+    robot_policy,
+    swing_policy,
+)
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.gate import Gate
 from qnnobs.trainer.export.fixed.conversion import counts_of
@@ -146,6 +153,27 @@ def robot(folder):
         )
 
 
+def navigator(folder):
+    """The `ins` template, beside a dense EKF that is given its Jacobians for nothing."""
+    policy, (u, y) = navigator_policy(), navigator_flight(40)
+    print("An inertial navigator, with 16 states")
+    (folder / "obs.h").write_text(qnnobs.c_header(policy))
+    expected = qnnobs.Observer(policy).run(u, y)[1:]
+    for dialect in ("gnu99", "c99"):
+        start, chip = time.perf_counter(), Cortex(folder, f"{M4F} -std={dialect}")
+        row(f"  Cortex-M4F, {dialect}: seconds to compile", "", time.perf_counter() - start, 10)
+        counts, found = zip(*(chip.step(s, 7, 16) for s in np.float32(np.c_[u, y])), strict=True)
+        np.testing.assert_allclose(found[:-1], expected, atol=1e-4)
+        figure = f"{min(counts):,} without a fix"
+        row(f"  Cortex-M4F, {dialect}: most instructions", figure, max(counts), 16_000)
+        row(f"  Cortex-M4F, {dialect}: bytes", "", chip.bytes, 24_000)
+    (folder / "obs.h").write_text(Path(__file__).with_name("dense_ekf.h").read_text())
+    chip = Cortex(folder, f"{M4F} -std=gnu99")
+    counts = [chip.step(s, 7, 16)[0] for s in np.float32(np.c_[u, y][:2])]
+    figure = f"{counts[1]:,} without a fix; {chip.bytes} bytes"
+    row("  a dense EKF's covariance alone: instructions", figure, counts[0])
+
+
 def without_one(folder, label, policy, kind, bars=(None, None), ranges=None):
     """Over a log. In fixed point it ends with samples that saturate, and one that is missing."""
     header, fixed = exported(policy, kind, "obs", ranges)
@@ -201,6 +229,7 @@ def main():
         with_an_fpu(folder, "Equations, window 1, wrapped", swing_policy(1, wrap), 100)
         with_an_fpu(folder, "The same, gated", swing_policy(1, wrap, Gate([1.0], 3)))
         robot(folder)
+        navigator(folder)
 
         without_one(folder, label, pendulum, "float", (None, 4500))
         without_one(folder, label, pendulum, "fixed", (300, 1500))

@@ -1,11 +1,15 @@
 """Policies made by hand, for timing a given window or feature whatever training would choose."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 import qnnobs
 from benchmarks import mobile_rigs
+
+ROOT = Path(__file__).parents[1]
 
 
 def swing_policy(window, wrap=None, gate=None):
@@ -42,3 +46,23 @@ def robot_drive(rows):
     deviations = (np.zeros(3), np.array([0.1, 0.03]), np.array([0.5, 0.5]))
     run = mobile_rigs.simulate(replace(physics, deviations=deviations, every=5), rng, rows)
     return run.u, run.y
+
+
+def navigator_policy():
+    """The `ins` template, with noise of the sizes that training finds."""
+    model = qnnobs.Model.load(ROOT / "runtime/model/templates/ins.toml")
+    apart = 1 + np.arange(16) / 100  # so that a compiler can share no number
+    states, initial = (
+        np.repeat([[1e-6, 1e-7, 1e-14, 1e-12, 1e-9], [100, 4, 0.1, 1e-4, 1e-2]], [3, 3, 4, 3, 3], 1)
+        * apart
+    )
+    inputs = np.repeat([1e-5, 2.5e-3, 0], [3, 3, 1]) * apart[:7]
+    return qnnobs.Policy(model, None, variances=(states, inputs, np.ones(3), initial, 3.0, 10.0))
+
+
+def navigator_flight(rows):
+    """Inputs and fixes for it. There is a fix on every tenth row."""
+    rig = runpy.run_path(str(ROOT / "examples/make_log.py"))["navigator"]
+    _, columns, truth = rig(np.random.default_rng(0), rows)
+    u = np.column_stack([columns[name] for name in navigator_policy().model.inputs])
+    return u, np.column_stack([*truth.values()]) + u[:, -1:] * np.sin(np.arange(rows))[:, None]

@@ -109,6 +109,27 @@ def attitude(rng, rows=3000):
     return 0.01, columns, dict(zip(("up_x", "up_y", "up_z"), up.T, strict=True))
 
 
+def navigator(rng, rows=2000):
+    """A drone that weaves about. Its fix, five a second, is ten times worse for 8 s."""
+    t, k = 0.02 * np.arange(rows + 1), np.arange(rows)
+
+    def waves(sizes):
+        rates, phases = rng.uniform([[0.3], [0]], [[1.2], [7]], (2, 3))
+        return sizes * (np.sin(np.outer(t, rates) + phases) - np.sin(phases))
+
+    speed, turned = waves([3, 3, 0.5]), Rotation.from_euler("ZYX", waves([0.8, 0.2, 0.2]))
+    place = lfilter([0, 0.01], [1, -1], speed[1:] + speed[:-1], axis=0)
+    spin = (turned[:-1].inv() * turned[1:]).as_rotvec() / 0.02
+    midway = turned[:-1] * Rotation.from_rotvec(0.01 * spin)
+    force = midway.inv().apply(np.diff(speed, axis=0) / 0.02 + [0, 0, 9.81])
+    imu = rng.normal(spin + 0.004, 0.003), rng.normal(force - 0.05, 0.05)
+    hacc = np.where(k % 10, np.nan, np.where(abs(k - 1200) < 200, 3, 0.3))
+    east, north, up = (place + hacc[:, None] * rng.normal(size=place.shape)).T
+    columns = dict(zip(("gx", "gy", "gz", "ax", "ay", "az"), np.hstack(imu).T, strict=True))
+    columns |= {"lat": 52.25 + north / 111_272, "lon": 4.5 + east / 68_295, "alt": 12 + up}
+    return 0.02, columns | {"hacc": hacc}, dict(zip("xyz", place.T, strict=True))
+
+
 def battery(rng, rows=4000):
     """A 2.5 Ah cell with two RC pairs, where the template has one, and a biased current sensor."""
     current = np.repeat(rng.uniform(-4.5, 1.1, rows // 20), 20)
@@ -122,7 +143,7 @@ def battery(rng, rows=4000):
 
 RIGS = {
     rig.__name__: rig
-    for rig in (tilt, motor, altitude, thermal, servo, drive, rover, attitude, battery)
+    for rig in (tilt, motor, altitude, thermal, servo, drive, rover, attitude, navigator, battery)
 }
 
 

@@ -77,6 +77,7 @@ def column_of(table, state, prefix=""):
         ("docs/identify.md", "rig.csv", "speed", 1.0),
         ("docs/robot.md", "unseen.csv", "x", 0.3),
         ("docs/attitude.md", "unseen.csv", "pitch", 0.02),
+        ("docs/navigator.md", "unseen.csv", "x", 0.6),
         ("docs/battery.md", "unseen.csv", "soc", 0.005),
     ],
 )

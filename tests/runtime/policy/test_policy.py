@@ -136,7 +136,7 @@ def test_a_luenberger_gain_is_window_one():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 5}, "format 5, newer.*Upgrade"),
+        ({"format": 6}, "format 6, newer.*Upgrade"),
         ({"format": "1"}, 'no "format"'),
         ({"window": 3}, "window is 3, but K is for window 2"),
         ({"K": [[9, 9, 9, 9]] * 2}, "unstable"),

@@ -54,6 +54,9 @@ def test_a_missing_or_undefined_value_is_a_missing_sample(load):
         log = load(text, tilt({"gz": "1/a", "lean": "log(a) + 0*b"}))
     np.testing.assert_allclose(log.y[:, 0], [np.log(4), np.nan, np.nan, np.nan, 0])
     np.testing.assert_allclose(log.u[:, 0], [1 / 4, -1 / 4, 1 / 9, 1 / 9, 1])
+    with pytest.warns(QnnobsWarning, match="missing"):
+        log = load(text, tilt({"gz": "a", "lean": "a + 0*sqrt(a - 1)"}))
+    np.testing.assert_allclose(log.y[:, 0], [4, np.nan, 9, np.nan, 1])
 
 
 @pytest.mark.parametrize(

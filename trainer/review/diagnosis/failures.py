@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.tables import entry
 from qnnobs.runtime.model.conditions import noise_program
-from qnnobs.runtime.model.dynamics import influence
+from qnnobs.runtime.model.dynamics import influence, structure
 from qnnobs.runtime.model.saving import as_key
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.implausible import GATE_DEVIATIONS
@@ -16,6 +16,7 @@ from qnnobs.trainer.fit.adjustable import kinematic
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.replay import varying
 from qnnobs.trainer.replay.kernels import Rows
+from qnnobs.trainer.review.diagnosis.lags import calmer
 
 _SPAN = 20  # readings over which an error's size is taken
 _NOISIER = 3.0  # times its usual size
@@ -25,15 +26,22 @@ _LEAP = 0.1  # of a state's spread
 
 def about_failures(tuned: Tuned) -> Iterator[str]:
     data, model = tuned.data, tuned.model
-    e, S, prior, now = varying.run_one(tuned.filter, data.signals, "e", "S", "prior", "now")
+    # Tuning quickens a filter to absorb leaps. They stand out from the one that is best elsewhere.
+    lanes = varying.run(calmer(tuned.filter), data.signals, "e", "S", "prior", "now")
+    typical = [
+        np.median(np.abs(e / tuned.scales.noise)[data.readings(data.scored)]) for e in lanes[0]
+    ]
+    e, S = (values[np.nan_to_num(typical, nan=np.inf).argmin()] for values in lanes[:2])
+    prior, now = (values[0] for values in lanes[2:])
     w = shortest(now - prior, data.state_periods)
     noises, leaps = [(0.0, "")], [(0.0, "")]  # of each kind, only the worst is told
     for i, name in enumerate(model.outputs):
         rows = np.flatnonzero(data.readings(data.scored)[:, i])
         z = e[rows, i] / np.sqrt(S[rows, i])
         usual = np.median(np.abs(z)) / 0.6745  # a deviation, if it were normal
-        noisy = uniform_filter1d(np.diff(z, prepend=0) ** 2 / 2, _SPAN) > (_NOISIER * usual) ** 2
-        lost = maximum_filter1d(np.abs(z), _SPAN) > GATE_DEVIATIONS * usual
+        rough, size = uniform_filter1d([np.diff(z, prepend=0) ** 2 / 2, z**2], _SPAN)
+        noisy = (rough > (_NOISIER * usual) ** 2) & (rough > size / 2)  # and nearly white
+        lost = maximum_filter1d(np.abs(z), _SPAN, origin=_SPAN // 2 - 3) > GATE_DEVIATIONS * usual
         if stuck := _stuck(tuned, i):
             yield stuck
         elif noisy.mean() > _OFTEN and np.median(np.abs(z[noisy])) > _NOISIER / 2 * usual:
@@ -46,7 +54,9 @@ def about_failures(tuned: Tuned) -> Iterator[str]:
             noises.append((noisy.mean(), text))
         elif lost.any() and name not in model.faults:
             first, end = np.flatnonzero(np.diff(lost, prepend=0, append=0)).reshape(-1, 2).T
-            leaps.append(_leaps(tuned, i, np.column_stack([rows[first], rows[end - 1]]), w))
+            spells = np.column_stack([rows[first], rows[end - 1]])
+            if len(spells := spells[data.scored[spells[:, 0] - 1]]):  # not a start, nor an outage
+                leaps.append(_leaps(tuned, i, spells, w))
     yield from filter(None, (max(noises)[1], max(leaps)[1]))
     yield from _about_noise_below_zero(tuned)
     yield from _about_lengths(tuned, now[data.scored])
@@ -80,19 +90,20 @@ def _leaps(tuned: Tuned, i: int, spells: Rows, w: Array) -> tuple[float, str]:
     moves = np.abs([w[first : last + 1].sum(axis=0) for first, last in spells]).max(axis=0)
     upstream: Mask = influence(model)[model.n + i]
     deviations = moves * upstream / np.sqrt(np.median(tuned.smoothed.filtered, axis=0))
-    j = int(np.argmax(deviations / np.where(kinematic(model), 4, 1)))  # a speed leaps, not a place
+    places = kinematic(model) & ~structure(model)[: model.n, model.n :].any(axis=1)
+    j = int(np.argmax(deviations / np.where(places, 100, 1)))  # a speed leaps, and not its place
     share = moves[j] / tuned.spreads[j]
-    if share < _LEAP or deviations[j] < 2 * GATE_DEVIATIONS or model.states[j] in model.jumps:
+    if share < _LEAP or deviations[j] < GATE_DEVIATIONS or model.states[j] in model.jumps:
         return 0.0, ""
     # A sensor leaps once as it fails, and again as it comes back.
     pairs = spells[1::2, 1] - spells[: len(spells) - 1 : 2, 0]
     seconds = 1.5 * model.dt * (np.median(pairs) if len(pairs) else np.ptp(spells) + 1)
-    log, place = tuned.data.where(spells[0].sum() // 2)
+    log, place = tuned.data.where(spells[0, 0] + 2)
     return share, (
         f"{log}: the observer loses its way near {place}, and {len(spells)} time(s) in all. If "
-        f"{name!r} is wrong for a while, put {as_key(name)} = {float(f'{seconds:.2g}'):g} under [faults]. If "
+        f"{name!r} is wrong for a while, put {as_key(name)} = {seconds:.3g} under [faults]. If "
         f"{model.states[j]!r} really leaps, put {as_key(model.states[j])} = {moves[j]:.2g} under "
-        "[jumps]. Or else the model misses something there, such as a stop or an unlogged input"
+        "[jumps]. Or the model misses something there, such as a stop or an unlogged input"
     )
 
 

@@ -103,13 +103,18 @@ def _gain(before: Array, after: Array, rows: Mask) -> float:
     return float(np.fmin.reduce(first) - np.fmin.reduce(second))
 
 
+def calmer(member: Varying) -> list[Varying]:
+    """The filter, and some with less process noise."""
+    own = member.variances
+    return [member.with_variances(states=own.states * c, inputs=own.inputs * c) for c in _CALMER]
+
+
 def _innovations(member: Varying, signals: Signals, outputs: Sequence[int], shift: int) -> Array:
     """Of the filter and calmer ones, with some outputs moved earlier by so many rows."""
-    y, own = signals.y.copy(), member.variances
+    y = signals.y.copy()
     earlier = np.roll(y[:, outputs], -shift, 0)
     y[:, outputs] = np.where(signals.left[:, None] >= shift, earlier, np.nan)
-    calmer = [member.with_variances(states=own.states * c, inputs=own.inputs * c) for c in _CALMER]
-    e = np.where(np.isfinite(y), varying.run(calmer, signals._replace(y=y), "e")[0], np.nan)
+    e = np.where(np.isfinite(y), varying.run(calmer(member), signals._replace(y=y), "e")[0], np.nan)
     e[:, :, outputs] = np.roll(e[:, :, outputs], shift, 1)
     return e
 
