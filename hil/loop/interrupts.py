@@ -1,4 +1,4 @@
-"""Ctrl-C, Ctrl-Break, SIGTERM and a closed terminal, kept from cutting a row or a STOP in half."""
+"""Ctrl-C, SIGTERM, a closed terminal and their like, kept from cutting a row or a STOP in half."""
 
 import signal
 import threading
@@ -40,11 +40,11 @@ class Interrupts:
     @contextmanager
     def installed(self) -> Iterator[None]:
         main = threading.current_thread() is threading.main_thread()
-        names = ("SIGINT", "SIGBREAK", "SIGTERM", "SIGHUP") if main else ()
+        names = ("SIGINT", "SIGBREAK", "SIGTERM", "SIGHUP", "SIGQUIT") if main else ()
         with ExitStack() as restore:
             for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
                 before = self._before[number] = signal.getsignal(number)
-                under_nohup = number.name == "SIGHUP" and before == signal.SIG_IGN
+                under_nohup = number.name in ("SIGHUP", "SIGQUIT") and before == signal.SIG_IGN
                 if before is not None and not under_nohup:  # None is a handler set from C
                     signal.signal(number, self._handle)
                     restore.callback(signal.signal, number, before)

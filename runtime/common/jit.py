@@ -15,6 +15,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
     """A cache whose faults cost only time. numba's own raises until a damaged file is deleted."""
 
+    def _index_key(self, *arguments: Any) -> Any:
+        """numba builds in the numbers that a module imports, and would miss a change of them."""
+        known = self._py_func.__globals__.items()
+        numbers = sorted((name, v) for name, v in known if type(v) in (int, float))
+        return *super()._index_key(*arguments), repr(numbers)
+
     def load_overload(self, *arguments: Any) -> Any:
         try:
             return super().load_overload(*arguments)

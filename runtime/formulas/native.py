@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 from numba.core.ccallback import CFunc
@@ -156,29 +156,36 @@ def _applied(operation: str | Lookup, given: list[str]) -> str:
 
 
 @cache
-def generated_module(source: str) -> ModuleType:
+def generated_module(source: str, code: CodeType | None = None) -> ModuleType:
     """Run source that we generated, which passes the global `CACHE` on to numba's `cache`.
 
     numba caches only what has a file, so the source is also saved under its hash, where there is
-    a private folder. What runs is always `source`, and never that file.
+    a private folder. What runs is always `source`, and never that file. Or it is some `code`, for
+    which the source is only a label.
     """
     name = f"qnnobs_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
+    code = code or compile(source, name, "exec")
     if path := _saved(name, source.encode()):
         with suppress(Exception):  # a damaged cache fails in many ways, and none needs to be fatal
-            return _executed(name, source, path, cached=True)
-    module = _executed(name, source, path, cached=False)
+            return _executed(name, code, path, cached=True)
+    module = _executed(name, code, path, cached=False)
     for value in vars(module).values():
         if isinstance(value, CFunc):
             clear_cache(value.__wrapped__)
     return module
 
 
-def _executed(name: str, source: str, path: Path | None, *, cached: bool) -> ModuleType:
+def _executed(name: str, code: CodeType, path: Path | None, *, cached: bool) -> ModuleType:
     module = sys.modules[name] = ModuleType(name)  # numba's cache finds it again by this name
     module.__file__ = str(path or f"<{name}>")
     vars(module)["CACHE"] = cached
-    exec(compile(source, module.__file__, "exec"), vars(module))
+    exec(_in_file(code, module.__file__), vars(module))
     return module
+
+
+def _in_file(code: CodeType, file: str) -> CodeType:
+    inner = (_in_file(v, file) if isinstance(v, CodeType) else v for v in code.co_consts)
+    return code.replace(co_filename=file, co_consts=tuple(inner))
 
 
 def _saved(name: str, source: bytes) -> Path | None:

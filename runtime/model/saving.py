@@ -25,7 +25,7 @@ def plant_text(
     arguments: Mapping[str, Any], continuous_form: Array | None, comment: str = ""
 ) -> str:
     """TOML that `plantfile.read` turns back into these arguments, with every digit."""
-    given = {key: _plain(value) for key, value in arguments.items()}
+    given = {key: as_plain(value) for key, value in arguments.items()}
     unused = "continuous" if continuous_form is None else "discrete"
     if continuous_form is not None and "A" in given:
         A, B = np.hsplit(continuous_form, [len(continuous_form)])
@@ -48,12 +48,12 @@ def plant_text(
     return "\n".join(lines) + "\n"
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     """With arrays, tuples and NumPy's numbers as Python's lists and numbers."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: as_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [as_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

@@ -1,10 +1,9 @@
 """Compiling the calls of an observer, whichever kind of gain it has."""
 
 import hashlib
-import inspect
 from collections.abc import Callable
 from functools import cache
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
 import numba
@@ -28,7 +27,8 @@ class Kernels(NamedTuple):
 @cache
 def for_layout(at: Layout) -> Kernels:
     """Of a constant gain. Each layout has a copy of the module, and so a cache of its own."""
-    module = module_of(f"{inspect.getsource(constant_kernels)}# {at}\n")
+    code = _code_of(constant_kernels)
+    module = module_of(f"# {at}\n# {_digest(code)}\n", code)
     # numba takes a module's attributes as constants, sooner than it does a tuple's fields.
     module.at = ModuleType("layout")
     vars(module.at).update(at._asdict())
@@ -37,10 +37,20 @@ def for_layout(at: Layout) -> Kernels:
     return entry_points(module)
 
 
-def module_of(source: str) -> Any:
+def module_of(source: str, code: CodeType | None = None) -> Any:
     # The cache is found by the source, so an edit of the intrinsics must change that too.
-    digest = hashlib.sha256(inspect.getsource(intrinsics).encode()).hexdigest()
-    return generated_module(f"{source}# {digest}\n")
+    return generated_module(f"{source}# {_digest(_code_of(intrinsics))}\n", code)
+
+
+@cache
+def _code_of(module: Any) -> CodeType:
+    """An install may have bytecode only."""
+    return module.__spec__.loader.get_code(module.__name__)  # type: ignore[no-any-return]
+
+
+def _digest(code: CodeType) -> str:
+    constants = [_digest(v) if isinstance(v, CodeType) else v for v in code.co_consts]
+    return hashlib.sha256(repr([code.co_code, code.co_names, constants]).encode()).hexdigest()
 
 
 @cache

@@ -35,6 +35,7 @@ _UNREADABLE = {
     ),
 }
 _JSON = r'((?:\s*+(?://|#|```).*+\n){0,20}+)\s*(?:\{\s*"|\[\s*[-\d{["])'  # after any comments
+_NMEA = r"\$G[A-Z]{4},"
 _ZIP, _NPY, _OLD_OFFICE = b"PK\x03\x04", b"\x93NUMPY", b"\xd0\xcf\x11\xe0"
 
 
@@ -66,6 +67,11 @@ def _read(file: BinaryIO, start: bytes, path: str) -> Table:
     text = start.decode(encoding, "replace")
     if _is_binary(text):
         raise InputError(f"this is a binary file of an unknown kind, and not text. {_EXPORT}")
+    if 2 * len(re.findall(_NMEA, text)) > text.count("\n"):
+        raise InputError(
+            "these are NMEA sentences. Make a table of the fixes first, as "
+            "`gpsbabel -i nmea -f LOG -o unicsv -F fixes.csv` does"
+        )
     if opening := re.match(_JSON, text):
         from qnnobs.trainer.logs.containers import jsonfile
 

@@ -108,7 +108,8 @@ def _inputs(
     weight = 1 / np.where(spread > 1e-6, spread, np.inf)
     z = (found[:, :-1] - mean) * weight
     edge = np.sqrt(np.quantile(np.sum(z[rows] ** 2, axis=1), validation.EDGE)) or 1.0
-    axes = np.linalg.eigh(z[rows].T @ z[rows])[1][:, -_MOST_INPUTS:]
+    sizes, axes = np.linalg.eigh(z[rows].T @ z[rows])
+    axes = axes[:, sizes > 1e-12 * sizes[-1]][:, -_MOST_INPUTS:]  # the SDP would scale up rounding
     basis = block_diag(axes * edge, _CONSTANT)
     Z = np.column_stack([z @ axes, np.full(len(z), _CONSTANT)])
     return _Inputs(signals, mean, weight / edge, basis, Z, found[:, -1])

@@ -222,7 +222,7 @@ def test_a_pulled_cable_gives_one_error_and_a_whole_recording(cli, policy, tmp_p
     assert "holds the 40 rows" in done.err
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGKILL])
 def test_signals_leave_whole_rows_and_a_zeroed_motor(plant, tmp_path, ending):
     fed = threading.Event()
 

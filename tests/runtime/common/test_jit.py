@@ -1,10 +1,15 @@
+import compileall
 import runpy
+import shutil
+import sys
+from pathlib import Path
 
 import numba
 import pytest
 
 from qnnobs.runtime.common.jit import compiled
 from qnnobs.runtime.formulas import native
+from tests.support import run
 
 SOURCE = "from numba import cfunc\n@cfunc('f8(f8)', cache=CACHE)\ndef twice(x): return 2 * x\n"
 
@@ -43,3 +48,28 @@ def test_a_cache_that_cannot_be_replaced_is_done_without(tmp_path, cache_hits):
     path.unlink()
     path.mkdir()
     assert (cache_hits(), cache_hits()) == (0, 0)
+
+
+def test_a_change_of_an_imported_constant_compiles_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "numba"))
+    (tmp_path / "kernel.py").write_text("def scaled(x): return FACTOR * x")
+    for factor, hits in ((2.0, 0), (3.0, 0), (3.0, 1)):
+        names = runpy.run_path(tmp_path / "kernel.py", run_name=__name__)
+        names["scaled"].__globals__["FACTOR"] = factor
+        scaled = compiled(names["scaled"])
+        assert (scaled(1.0), scaled.stats.cache_hits.total()) == (factor, hits)
+
+
+def test_an_install_with_bytecode_only_runs(tmp_path):
+    root, package = Path(__file__).parents[3], tmp_path / "qnnobs"
+    shutil.copytree(root / "runtime", package / "runtime", ignore=lambda *_: ["__pycache__"])
+    shutil.copy(root / "qnnobs/__init__.py", package)
+    compileall.compile_dir(package, quiet=1, legacy=True)
+    for source in package.rglob("*.py"):
+        source.unlink()
+    code = (
+        "import qnnobs; from qnnobs import Model, Observer, Policy; print(qnnobs.runtime.__file__);"
+        "print(Observer(Policy(Model(0.5, None, 1, dt=1), 0.25)).step(None, 2.0))"
+    )
+    printed = run(sys.executable, "-c", code, cwd=tmp_path)
+    assert printed.split() == [str(package / "runtime/__init__.pyc"), "[0.5]"]

@@ -138,7 +138,10 @@ def test_a_network_keeps_within_bounds_and_needs_no_optional_input():
         return Log(np.c_[flow, 1 + 0 * y + rng.random(ROWS)], y, {"vel": level})
 
     model = sled(inputs=["ok"], valid={"y": "ok > 0"}, bounds={"vel": [0, 1]})
-    policy, log = train(model.replace(derivatives={"vel": "acc"}), filling(0)).policy, filling(1)
+    policy, log = (
+        train(model.replace(derivatives={"vel": "acc"}), [filling(0), filling(2)]).policy,
+        filling(1),
+    )
     bare = Policy(policy.model, None, variances=policy.variances)
     ours, theirs = (current_estimates(each, log)[:, 0] for each in (policy, bare))
     assert policy.network and (ours.min(), ours.max()) == (0, 1)

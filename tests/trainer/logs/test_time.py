@@ -1,7 +1,10 @@
+from datetime import datetime, timedelta
+
 import numpy as np
 import pytest
 
 from qnnobs import InputError
+from qnnobs.trainer.logs.description import describe
 from tests.trainer.logs.forms import read
 
 
@@ -93,3 +96,20 @@ def test_a_coarse_clock_at_another_pace(tmp_path):
 def test_a_serial_monitors_clock_exposes_the_wrong_rate(tmp_path):
     with pytest.raises(InputError, match="sample time is 1 s"):
         read(tmp_path, "".join(f"10:00:{k:02}.000 -> torque:1,gyro:2\n" for k in range(20)))
+
+
+def test_iso_dates_with_a_twelve_hour_clock_are_one_run(tmp_path):
+    moments = (datetime(2024, 3, 5, 21, 50) + timedelta(seconds=10 * k) for k in range(1500))
+    lines = (f"{t:%Y-%m-%d} {t.hour % 12 or 12}:{t:%M:%S %p},{t.minute}\n" for t in moments)
+    (tmp_path / "log.csv").write_text("Date and Time,a\n" + "".join(lines))
+    facts = describe(tmp_path / "log.csv")
+    assert (facts["rows"], facts["runs"], facts["dt"], len(facts["columns"])) == (1500, 1, 10, 2)
+
+
+def test_nmea_sentences_are_refused_with_a_remedy(tmp_path):
+    pair = (
+        "$GPGGA,1200{0:02},5215.0,N,00430.0,E,1,08,0.9,12.0,M,,M,,*47\n$GNVTG,54.7,T,,M,{0},N*48\n"
+    )
+    (tmp_path / "gps.txt").write_text("".join(map(pair.format, range(60))))
+    with pytest.raises(InputError, match=r"NMEA.*gpsbabel"):
+        describe(tmp_path / "gps.txt")

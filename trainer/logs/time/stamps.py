@@ -25,7 +25,7 @@ def stamp(cell: str) -> tuple[float, float] | None:
 
     A date counts from EPOCH and has an infinite period. A duration, such as "0.1 sec", has none: 0.
     """
-    if _ISO.match(cell):
+    if _ISO.match(cell) and cell[-2:].upper() not in ("AM", "PM"):
         try:
             moment = datetime.fromisoformat(cell.removesuffix(" UTC"))
         except ValueError:
