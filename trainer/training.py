@@ -18,7 +18,7 @@ from qnnobs.trainer.choice.learner import Progress, learned
 from qnnobs.trainer.choice.options import Options, checked_options
 from qnnobs.trainer.kalman.tuner import tuned
 from qnnobs.trainer.kalman.turns import periods_with_unseen_turns
-from qnnobs.trainer.logs.loading import Logs, load_all
+from qnnobs.trainer.logs.loading import Logs, References, load_all
 from qnnobs.trainer.logs.log import Samples
 from qnnobs.trainer.network.correction import with_correction
 from qnnobs.trainer.qnn.sdp import Fit
@@ -30,6 +30,7 @@ from qnnobs.trainer.review.diagnosis.lags import check_delays
 from qnnobs.trainer.review.diagnosis.missed_wraps import check_no_output_wraps
 from qnnobs.trainer.review.evaluation import Evaluation
 from qnnobs.trainer.review.outcome import Outcome
+from qnnobs.trainer.review.provenance import plant_of
 from qnnobs.trainer.uncertainty.parameters import posterior
 
 MAX_ROWS = 100_000
@@ -44,7 +45,7 @@ class TrainingResult:
 
 
 def train(
-    model: Model,
+    model: Model | Policy,
     logs: Logs,
     *,
     method: str = "refined",
@@ -71,7 +72,8 @@ def train(
     With the model's own Q or R, or the plain method, they are fitted for the paper's cost instead.
 
     Args:
-        model: the rough model. Its Q, R, gamma and start are obeyed, and otherwise derived.
+        model: the rough model. Its Q, R, gamma and start are obeyed, and otherwise derived. For
+            a policy, it is that policy's fitted model, whose references these logs need not have.
         logs: paths of log files, or Log objects; one or several.
         method: "plain" is the paper's policy iteration. "guarded" checks each step on the logs.
             "refined" then fits the gains to the logs directly.
@@ -96,7 +98,8 @@ def train(
         RunError: a solver failed in the plain method, where the others warn and carry on; or the
             gain must be constant, and none follows the logs and recovers from wrong starts.
     """
-    fit = Fit(beta, loss, solver)
+    fit, again = Fit(beta, loss, solver), isinstance(model, Policy)
+    model = plant_of(model) if isinstance(model, Policy) else model
     options = checked_options(
         model, method, window, fit, probing, seed, max_rows, horizon, gate, gain, network
     )
@@ -104,7 +107,8 @@ def train(
     show = progress or (lambda stage, done: None)
 
     show("Reading", 0.0)
-    samples = load_all(logs, model, time_unit=time_unit, resample=resample, references="required")
+    wanted: References = "optional" if again else "required"
+    samples = load_all(logs, model, time_unit=time_unit, resample=resample, references=wanted)
     data = prepared(model, samples, options)
 
     with _steady_arithmetic():

@@ -9,14 +9,51 @@ from qnnobs.hil.link import baud as rates
 from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.files import make_folder, write_text
 from qnnobs.runtime.model.model import Model
+from qnnobs.runtime.policy.policy import Policy
 
-BOARDS = ("arduino", "cortex-m4f")
+
+class Board(NamedTuple):
+    processor: str
+    flash: int  # bytes
+    ram: int
+
+
+BOARDS = {
+    "arduino": Board("an AVR", 32_256, 2048),
+    "mega": Board("an AVR", 253_952, 8192),
+    "cortex-m4f": Board("a Cortex-M4F", 262_144, 65_536),
+}
+_OWN_FLASH, _OWN_RAM = 7000, 500  # bytes, that the link and the Arduino's core take
+_CLEARLY = 0.75  # of an estimate of flash: the least that a build has taken
+_UNO = "MCU := atmega328p"
 _SOURCES = Path(__file__).parent / "firmware"
 
 
 class Project(NamedTuple):
     written: dict[str, bool]  # for each file; False if the user's was kept
     baud: int
+
+
+def check_fits(folder: Path, board: str, policy: Policy, flash: dict[str, int], ram: int) -> None:
+    """Raise InputError if an observer of so many bytes, by processor, clearly does not."""
+
+    def fits(each: Board) -> bool:
+        return (
+            _CLEARLY * flash[each.processor] + _OWN_FLASH < each.flash and ram + _OWN_RAM < each.ram
+        )
+
+    edited = board == "arduino" and _UNO not in (_text(folder / "Makefile") or _UNO)
+    if board in BOARDS and not edited and not fits(own := BOARDS[board]):
+        remedies = [f"--board {name}" for name, other in BOARDS.items() if fits(other)]
+        remedies += ["a policy trained with --gain constant"] * bool(
+            policy.variances and policy.K is not None
+        )
+        remedies += ["one with --network off"] * bool(policy.network)
+        raise InputError(
+            f"the observer needs about {flash[own.processor] / 1000:.0f} kB of flash and {ram} "
+            f"bytes of RAM. With the link, that overflows the {own.flash / 1000:.0f} kB and "
+            f"{own.ram} bytes of --board {board}. Use {' or '.join(remedies) or 'a smaller model'}"
+        )
 
 
 def write_firmware(
@@ -33,7 +70,7 @@ def write_firmware(
     if not 5e-5 <= model.dt <= 400:
         raise InputError(f"dt is {model.dt:g} s. The firmware keeps time from 50 us to 400 s")
     name = folder.resolve().name
-    if board == "arduino" and not re.fullmatch(r"\w[\w.-]*", name, re.ASCII):
+    if board != "cortex-m4f" and not re.fullmatch(r"\w[\w.-]*", name, re.ASCII):
         raise InputError(
             f"{name!r} cannot name an Arduino sketch. Use letters, digits and underscores"
         )
@@ -47,8 +84,10 @@ def write_firmware(
     ours = _read(_SOURCES / "common")
     ours |= {"qnnobs_rig.h": _rig_header(model, observer is not None, baud)}
     ours |= {"observer.h": observer} if observer else {}
-    theirs = _read(_SOURCES / board)
-    if board == "arduino":  # the IDE wants a sketch to be named after its folder
+    theirs = _read(_SOURCES / board.replace("mega", "arduino"))
+    if board == "mega":
+        theirs["Makefile"] = theirs["Makefile"].replace(_UNO, "MCU := atmega2560")
+    if "sketch.ino" in theirs:  # the IDE wants a sketch to be named after its folder
         theirs[f"{name}.ino"] = theirs.pop("sketch.ino")
     make_folder(folder)
     written = {file: file in ours or not (folder / file).exists() for file in sorted(ours | theirs)}

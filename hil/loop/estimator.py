@@ -7,6 +7,7 @@ import numpy as np
 
 from qnnobs.hil.link.link import Sample
 from qnnobs.runtime.common.arrays import Array
+from qnnobs.runtime.model.conditions import usable
 from qnnobs.runtime.model.dynamics import output_error
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy, prior_in_loop
@@ -73,6 +74,8 @@ class Estimator:
         if model.wrap:
             error = shortest(error, model.output_periods)
         error[self._refused] = np.nan
+        if model.valid:
+            error[np.isnan(usable(model, u, y))] = np.nan
         return list(error)
 
     def _first(self, u: Sequence[float], y: Sequence[float]) -> Array:

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from qnnobs.hil.link.link import PROMPT_EVERY, Link, Sample, prompt_gap
-from qnnobs.hil.link.ports import Port
+from qnnobs.hil.link.ports import POLL, Port
 from qnnobs.hil.link.wire import watchdog
 from qnnobs.hil.loop.command import Command
 from qnnobs.hil.loop.estimator import Estimator
@@ -54,6 +54,8 @@ class Loop:
         self._counted: Sample | None = None  # the one before
         self._latency: float | None = None  # of its first answer
         self._arrived = self._next_prompt = 0.0
+        self._stalled = 0.0  # the longest that the host has been away
+        self._surprises = 0.0  # their sum
 
     @property
     def finished(self) -> bool:
@@ -134,6 +136,8 @@ class Loop:
         if self.estimator:
             counts = self.estimator.rejected.tolist()
             facts["rejected"] = dict(zip(self.statistics.model.outputs, counts, strict=True))
+            mean = self._surprises / (self.statistics.samples or math.nan)
+            facts["surprise"] = mean if math.isfinite(mean) else None
         return facts
 
     def trouble(self) -> str | None:
@@ -143,10 +147,9 @@ class Loop:
                 f"the host fell over {self._too_late:g} s behind the device, so its command was "
                 "zero until it had caught up. Move slow work out of the loop, or lengthen dt"
             )
-        return (
-            self.statistics.about_the_line(self.link.traffic(), self.port.baud)
-            or self.statistics.about_deadlines()
-        )
+        return self.statistics.about_the_line(
+            self.link.traffic(), self.port.baud
+        ) or self.statistics.about_deadlines(self._stalled)
 
     def _fill(self, stopped: Callable[[], bool]) -> bool:
         began = time.perf_counter()
@@ -156,7 +159,11 @@ class Loop:
             if stopped():
                 return False
             data = self.port.read()
-            self._arrived = time.perf_counter()
+            before, self._arrived = self._arrived, time.perf_counter()
+            # A read returns within POLL, so whatever else lies between two is the host's doing.
+            self._stalled = (
+                max(self._stalled, self._arrived - before - POLL) if self._counted else 0
+            )
             self._backlog.extend(self.link.samples(data))
             self._keep_in_touch(self._arrived - began)
             if not self._backlog and self._arrived - began > self._patience:
@@ -197,6 +204,7 @@ class Loop:
         latency = self._latency or time.perf_counter() - self._arrived
         error = estimator.error(sample) if estimator else []
         self.statistics.add(sample, latency, self.estimate, error)
+        self._surprises += estimator.surprise if estimator else 0
         before = estimator.before if estimator else ()
         if self.history:
             self.history.add(sample, before, self._deviations)

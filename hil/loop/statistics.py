@@ -85,11 +85,15 @@ class Statistics:
             )
         return cause and f"{lost} samples were lost and {late} answered late. {cause}"
 
-    def about_deadlines(self) -> str | None:
-        """Why deadlines were missed, if any were."""
+    def about_deadlines(self, stalled: float = 0.0) -> str | None:
+        """Why deadlines were missed, if any were, by a host that once `stalled` so many seconds."""
         if not self.missed_deadlines:
             return None
         lead = f"{self.missed_deadlines} of {self.samples} deadlines were missed"
+        if stalled > max(self.missed_deadlines / 4, 2) * self.model.dt:
+            return (
+                f"{lead}, since the host stood still for {stalled:.2g} s. Give it less else to do"
+            )
         if (
             self.missed_deadlines < 0.05 * self.samples
             or self.summary()["latency_us"]["p50"] > self.model.dt * 5e5

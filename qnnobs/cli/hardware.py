@@ -127,7 +127,7 @@ def firmware(
         Path | None, Option(metavar="PLANT", help="In place of POLICY, to record a first log.")
     ] = None,
     board: Annotated[
-        str, Option(metavar="arduino|cortex-m4f", help="What to write for.")
+        str, Option(metavar="arduino|mega|cortex-m4f", help="arduino is an Uno.")
     ] = "arduino",
     baud: Annotated[
         int | None,
@@ -139,14 +139,18 @@ def firmware(
     ranges: Ranges = None,
 ) -> None:
     """Write firmware that streams a rig and runs the observer."""
-    from qnnobs.hil.boards.scaffold import write_firmware
+    from qnnobs.hil.boards.scaffold import check_fits, write_firmware
     from qnnobs.hil.link.baud import DEFAULT
+    from qnnobs.trainer.export.cost import cost_of
     from qnnobs.trainer.export.header import exported
 
     _check_type(real, ranges)
     if policy and not model:
         loaded = qnnobs.Policy.load(policy)
         header, fixed = exported(loaded, real, "obs", options.ranges(ranges))
+        cost = cost_of(header, "obs")
+        if cost.flash:
+            check_fits(out, board, loaded, cost.flash, cost.state + max(cost.stack.values()))
         written, baud = write_firmware(out, board, loaded.model, header, baud)
         if fixed:
             say_table(fixed.table())

@@ -5,8 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from qnnobs.cli.learning import Report
-from qnnobs.cli.options import AsJson, LogFiles, Resample, TimeUnit
+from qnnobs.cli.options import AsJson, LogFiles, Report, Resample, TimeUnit
 from qnnobs.cli.terminal import progress_bar, say, say_json, say_table, say_wrapped
 from qnnobs.runtime.common.errors import InputError
 

@@ -1,38 +1,38 @@
-"""Commands that train, judge and export a policy."""
+"""Commands that train, replay and export a policy."""
 
+import re
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 import qnnobs
 from qnnobs.cli import options
+from qnnobs.cli.evaluating import evaluate, present
 from qnnobs.cli.options import (
     AsJson,
     LogFile,
     LogFiles,
-    PlantFile,
     PolicyFile,
     Ranges,
+    Report,
     Resample,
     Seed,
     TimeUnit,
 )
-from qnnobs.cli.terminal import progress_bar, say, say_json, say_table, say_wrapped
-from qnnobs.runtime.common.errors import InputError
+from qnnobs.cli.terminal import progress_bar, say, say_table, say_wrapped
+from qnnobs.runtime.common.errors import InputError, located
 
-if TYPE_CHECKING:
-    from qnnobs.trainer.review.evaluation import Evaluation
-
-Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")]
-_LABELS = 10  # columns
+_NOT_C = r"\.(rs|py|m|jl|js|ts|go|java|kt|cs|swift|zig|lua|st|v|sv|vhd|json|toml)"
 
 
 def train(
     logs: LogFiles,
-    model: PlantFile,
+    model: Annotated[
+        Path, Option(metavar="PLANT", help="The plant file; or a policy, for its fitted model.")
+    ],
     out: Annotated[Path, Option(metavar="POLICY", help="The policy file to write.")],
     method: Annotated[
         str, Option(metavar="plain|guarded|refined", help="plain is the paper's.")
@@ -86,13 +86,16 @@ def train(
 ) -> None:
     """Learn an observer from logs."""
     from qnnobs.runtime.common.files import check_outputs
+    from qnnobs.trainer.review.provenance import plant_of
 
     check_outputs([out, report], [model, *logs])
-    plant = qnnobs.Model.load(model)
+    plant = _model_or_policy(model)
+    if gamma is not None:
+        plant = (plant if isinstance(plant, qnnobs.Model) else plant_of(plant)).replace(gamma=gamma)
     # SCS prints some remarks even when told to be quiet, and they must not get into the JSON.
     with progress_bar() as progress, redirect_stdout(sys.stderr):
         result = qnnobs.train(
-            plant if gamma is None else plant.replace(gamma=gamma),
+            plant,
             logs,
             method=method,
             window=window,
@@ -111,34 +114,10 @@ def train(
             progress=progress,
         )
     result.policy.save(out)
-    _present(result.evaluation, out, report, as_json)
+    present(result.evaluation, out, report, as_json)
     if not as_json:
         detail = f", with window {result.policy.window}" * (result.policy.gain == "constant")
         say(f"Wrote {out}{detail}.")
-
-
-def evaluate(
-    policy: PolicyFile,
-    logs: LogFiles,
-    reference: Annotated[
-        list[str] | None,
-        Option(metavar="STATE=COLUMN", help="The column with a state's truth. It may be repeated."),
-    ] = None,
-    time_unit: TimeUnit = None,
-    resample: Resample = False,
-    report: Report = None,
-    as_json: AsJson = False,
-) -> None:
-    """Compare a policy with a tuned Kalman filter on other logs."""
-    from qnnobs.runtime.common.files import check_outputs
-
-    check_outputs([report], [policy, *logs])
-    loaded = qnnobs.Policy.load(policy)
-    truth = dict(_state_and_column(text, loaded.model.states) for text in reference or [])
-    evaluation = qnnobs.evaluate(
-        loaded, logs, references=truth, time_unit=time_unit, resample=resample
-    )
-    _present(evaluation, policy, report, as_json)
 
 
 def replay(
@@ -194,52 +173,35 @@ def export(
 ) -> None:
     """Write a policy as a C header."""
     from qnnobs.runtime.common.files import check_outputs, write_text
+    from qnnobs.trainer.export.cost import cost_of
     from qnnobs.trainer.export.header import exported
 
     check_outputs([out], [policy])
+    if re.fullmatch(_NOT_C, out.suffix.lower()):
+        raise InputError(
+            f"export writes only C, which {out.name} is not named as. End it in .h, and call that"
+        )
     loaded = qnnobs.Policy.load(policy)
     header, fixed = exported(loaded, real, prefix, options.ranges(ranges), gain, network)
     write_text(out, header)
     if fixed:
         say_table(fixed.table())
         say("", *fixed.remarks())
+    say_wrapped(cost_of(header, prefix).told())
     calls = f"{prefix}_start once, then {prefix}_update and {prefix}_predict at each sample"
     say(f"Wrote {out}. Call {calls}.")
 
 
-def _state_and_column(text: str, states: tuple[str, ...]) -> tuple[str, str | int]:
-    """Either may hold an equals sign, so a known state is looked for first."""
-    state = next((name for name in states if text.startswith(f"{name}=")), text.split("=")[0])
-    if not (column := text[len(state) + 1 :].strip()):
-        raise InputError(f"--reference takes STATE=COLUMN, such as {states[0]}=truth, not {text!r}")
-    return state.strip(), int(column) if column.isdecimal() and len(column) < 9 else column
+def _model_or_policy(path: Path) -> "qnnobs.Model | qnnobs.Policy":
+    """No TOML begins with a brace."""
+    from qnnobs.runtime.common.files import read_text
+    from qnnobs.runtime.common.limits import MAX_POLICY_BYTES
 
-
-def _present(evaluation: "Evaluation", policy: Path, report: Path | None, as_json: bool) -> None:
-    from qnnobs.trainer.review.summary import Summary
-
-    if report:
-        evaluation.write_report(report)
-    if as_json:
-        say_json(evaluation.as_dict())
-        return
-    summary = Summary(evaluation.as_dict(), evaluation._evidence)
-    say_wrapped(summary.headline())
-    say()
-    for label, text in summary.findings().items():
-        say_wrapped(text, label.ljust(_LABELS))
-    for i, step in enumerate(summary.next_steps(str(policy))):
-        say_wrapped(step.advice, ("" if i else "Next").ljust(_LABELS))
-        if step.command:
-            say(" " * (_LABELS + 2) + step.command)
-    for table in summary.tables():
-        say()
-        say_table(table.rows)
-        say_wrapped(table.note)
-    say()
-    say_wrapped(evaluation.recovery or "")
-    if report:
-        say(f"Wrote {report}.")
+    with located(path):
+        is_policy = (
+            path.is_file() and read_text(path, "plant file", MAX_POLICY_BYTES).lstrip()[:1] == "{"
+        )
+    return qnnobs.Policy.load(path) if is_policy else qnnobs.Model.load(path)
 
 
 COMMANDS = [train, evaluate, replay, export]

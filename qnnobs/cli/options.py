@@ -14,6 +14,7 @@ LogFiles = Annotated[list[Path], Argument(metavar="LOG...", help="One or more lo
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A policy file from `qnnobs train`.")]
 PlantFile = Annotated[Path, Option("--model", metavar="PLANT", help="The plant file.")]
 Protocol = Annotated[str, Option(metavar="binary|text", help="What the device speaks.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[int, Option(min=0, metavar="S", help="The same seed gives the same result.")]
 TimeUnit = Annotated[

@@ -16,6 +16,7 @@ from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.policy import prior
 from qnnobs.runtime.policy.error_bars import UNCALIBRATED
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
+from qnnobs.runtime.policy.implausible import SURPRISE_CAP, SURPRISE_POLE
 from qnnobs.runtime.policy.policy import Policy, with_constant_gain, with_network
 from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
 from qnnobs.trainer.export.network import network_in_c
@@ -147,6 +148,12 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
         values |= varying_parts(policy, code, prefix) | {"gate": policy.gate, "window": 1}
     else:
         values |= _corrections(policy, code) | _prediction(model, code)
+        sizes = policy.error_bars and policy.error_bars.innovations
+        values |= {
+            "innovations": sizes is not None and [*sizes],
+            "pole": SURPRISE_POLE,
+            "cap": SURPRISE_CAP,
+        }
         values["gate"], templates["recursion"] = _gate(policy, code), "recursion"
     values["network"] = policy.network and network_in_c(policy, code, prefix)
     values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is printed

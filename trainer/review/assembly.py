@@ -6,6 +6,8 @@ import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.formulas.linear import current_gains
+from qnnobs.runtime.model.model import arguments
+from qnnobs.runtime.model.saving import as_plain
 from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.runtime.policy.policy import Policy
 from qnnobs.trainer.kalman.initial_state import is_hidden, prior_for_use
@@ -15,6 +17,7 @@ from qnnobs.trainer.replay.forecast import useful_horizon
 from qnnobs.trainer.replay.gains import Candidate, in_papers_form
 from qnnobs.trainer.review import advice, provenance
 from qnnobs.trainer.review.diagnosis.loose_parameters import to_check
+from qnnobs.trainer.review.diagnosis.staleness import surprises
 from qnnobs.trainer.review.evaluation import Evaluation, compare
 from qnnobs.trainer.review.outcome import Outcome
 from qnnobs.trainer.review.scoring import rms
@@ -54,9 +57,7 @@ def evaluate_training(policy: Policy, outcome: Outcome) -> Evaluation:
     if outcome.learned and not policy.variances:
         warnings += outcome.learned.cautions
     rows = outcome.options.scored_rows(data)
-    return compare(
-        policy, data, rows, basis, held_out, warnings, outcome.tuned.false, training=True
-    )
+    return compare(policy, data, rows, basis, held_out, warnings, outcome.tuned.false)
 
 
 def _about_spot_checks(outcome: Outcome) -> Iterator[str]:
@@ -129,6 +130,8 @@ def _record(outcome: Outcome) -> provenance.Provenance:
         choice.decision,
         choice.winner.follows,
         (starts.tried - starts.failures, starts.tried, starts.rows) if varies else None,
+        np.nan_to_num(surprises(tuned.filter, data, data.scored)) if varies else np.ones(model.p),
+        as_plain(arguments(model)) if model.equations else None,
     )
 
 

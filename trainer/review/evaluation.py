@@ -1,12 +1,13 @@
 """A policy beside its baselines, on the same rows, and the verdict."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qnnobs.runtime.common.arrays import Mask
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.columns import Column
 from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.files import FilePath, write_text
@@ -20,7 +21,8 @@ from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, estimator_of
 from qnnobs.trainer.replay.forecast import HORIZON
-from qnnobs.trainer.review import advice, provenance, smoothing
+from qnnobs.trainer.review import advice, provenance, rivals, smoothing
+from qnnobs.trainer.review.diagnosis.staleness import likeness
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.metrics import Metrics, metrics_of
 from qnnobs.trainer.review.scoring import Score, Scoring, ratio
@@ -54,10 +56,16 @@ class Evaluation:
         gain: the "kind" that training chose, "why" in words, and the "ratio" of the constant
             gain's state error to the varying one's. None for an older policy.
         ratio_range: the least and greatest of the verdict's ratio, over fifths of the rows.
-        sensors: for each output, its "white_noise", and the RMS "residual" that x[k|k] leaves.
+        sensors: for each output, its "white_noise", the RMS "residual" that x[k|k] leaves, and its
+            RMS innovation "over_training".
         coverage: for each state with a reference, the share of errors within two deviations.
         network: None, or its "neurons", the "operations" that it adds to a sample, and the
             "ratios" of each state's error to that without it, on rows left out of its fit.
+        surprise: its mean over the readings, which was near one in training; or None.
+        stale: some output's is plainly above that, so the logs are unlike those of training.
+        against: by each rival's name, its "state_error" and "our_error" on the same rows, their
+            "ratio", and how far "apart" the two are.
+        against_ratio: the greatest of those ratios; None without a rival or a reference.
     """
 
     verdict: str
@@ -77,6 +85,10 @@ class Evaluation:
     coverage: dict[str, float]
     network: dict[str, Any] | None
     _evidence: Evidence = field(repr=False)
+    surprise: float | None = None
+    stale: bool = False
+    against: dict[str, dict[str, Any]] = field(default_factory=dict)
+    against_ratio: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The attributes as plain JSON values."""
@@ -100,21 +112,24 @@ def evaluate(
     references: Mapping[str, Column] | None = None,
     time_unit: str | None = None,
     resample: bool = False,
+    against: rivals.Against = None,
 ) -> Evaluation:
     """Replay a policy and its baselines over logs, and compare their errors.
 
     Each run begins as `Observer.start` would. Its first 100 rows, or the first tenth of a short
     run, are left out. `references` names the column with the truth of a state, in place of those
     that the policy was trained with. `logs`, `time_unit` and `resample` are as for `train`.
+    `against` is what runs today: a policy or its file, a mapping from states to the columns where
+    a filter logged its estimates, or a list of those.
     Raises InputError if a log cannot be used, or none has a column that `references` names.
     """
     model, trained = policy.model, provenance.read(policy)
-    samples = load_all(
-        logs,
-        model.replace(references=references) if references else model,
-        time_unit=time_unit,
-        resample=resample,
-        references="required" if references else "optional",
+    logs = [*logs] if isinstance(logs, Iterator) else logs  # a rival reads them again
+    read = partial(load_all, logs, time_unit=time_unit, resample=resample, references="optional")
+    samples = (
+        read(model.replace(references=references), references="required")
+        if references
+        else read(model)
     )
     data = started(model, dataset.build(model, samples), policy.prior)
     if not (rows := data.scored).any():
@@ -134,7 +149,9 @@ def evaluate(
         basis = f"Not held out: the policy was trained on {', '.join(reused)}."
     else:
         basis = "Held out: none of these logs is one that the policy was trained on."
-    return compare(policy, data, rows, basis, not reused, warnings, rejected, unseen=not reused)
+    with np.errstate(all="ignore"):
+        others = rivals.estimates_of(against, model, read, len(rows))
+    return compare(policy, data, rows, basis, not reused, warnings, rejected, others)
 
 
 def compare(
@@ -145,13 +162,14 @@ def compare(
     held_out: bool,
     warnings: list[str],
     rejected: Mask,
-    unseen: bool = False,
-    training: bool = False,
+    others: Mapping[str, Array] | None = None,
 ) -> Evaluation:
     """Metrics for every stage on `rows`, with the `rejected` readings gone. Issues the warnings.
 
-    In `training`, the verdict is on the figure that chose the gain.
+    `others` has any rivals' estimates. In training it is None, and the verdict is on the figure
+    that chose the gain.
     """
+    training = others is None
     model, trained = policy.model, provenance.read(policy)
     stages: dict[str, Estimator] = dict(trained.baselines) if trained else {}
     delivered = trained.delivered if trained else "policy"
@@ -169,7 +187,13 @@ def compare(
         }
         ours, theirs = scores[delivered], scores.get("kalman")
         ratios, spread = _ratios(ours, theirs, data, rows)
-        sensors, coverage = _sensors(policy, ours, data, rows), _coverage(policy, ours, data, rows)
+        like = likeness(policy, trained, data, rows)
+        sensors = _sensors(policy, ours, data, rows, like.ratios)
+        coverage, stale = _coverage(policy, ours, data, rows), like.stale and not training
+        against = {
+            name: rivals.compared(ours.trace.current, x, model, data, rows)
+            for name, x in (others or {}).items()
+        }
 
     checked = [
         model.states[i] for i in np.flatnonzero(np.isfinite(data.references[rows]).any(axis=0))
@@ -192,14 +216,15 @@ def compare(
             figure or ratios[0 if checked else 1],
             spread,
             bool(figure),
+            stale,
         )
         counts = zip(model.states, np.isfinite(data.references[rows]).sum(axis=0), strict=True)
         if few := [f"{count} of {name}" for name, count in counts if 0 < count < dataset.ENOUGH]:
             verdict += f" So few true values show little: only {' and '.join(few)}."
-        warnings = [*warnings, *advice.about_lasting_errors(policy, sensors)]
+        warnings = [*warnings, *advice.about_lasting_errors(policy, {} if stale else sensors)]
     for message in warnings:
         warn(message)
-    gain = None
+    gain, history = None, trained.history if trained else {}
     if trained and (decision := trained.decision):
         gain = {
             "kind": decision.kind,
@@ -223,7 +248,13 @@ def compare(
         sensors,
         coverage,
         _network(policy),
-        Evidence(policy, data, rows, stages, trained.history if trained else {}, rejected, unseen),
+        Evidence(
+            policy, data, rows, stages, history, rejected, held_out and not training, training
+        ),
+        like.surprise,
+        stale,
+        against,
+        max((found["ratio"] for found in against.values() if found["ratio"]), default=None),
     )
 
 
@@ -247,17 +278,17 @@ def _ratios(
 
 
 def _sensors(
-    policy: Policy, ours: Score, data: Dataset, rows: Mask
+    policy: Policy, ours: Score, data: Dataset, rows: Mask, over_training: Array
 ) -> dict[str, dict[str, float | None]]:
     # A reading may change abruptly with an input, as a range does with its landmark.
     errors = np.where(np.isfinite(data.signals.y), ours.trace.e, np.nan)
     left = (roughness(e[np.isfinite(e)], 8) for e in errors[data.scored].T)
     white = np.fmin(white_noise(policy.model, data, data.scored, 8), [*left])
-    figures = np.column_stack([white, ours.residuals(rows)])
+    figures = np.column_stack([white, ours.residuals(rows), over_training])
     return {
         name: {
             key: float(value) if np.isfinite(value) else None
-            for key, value in zip(("white_noise", "residual"), row, strict=True)
+            for key, value in zip(("white_noise", "residual", "over_training"), row, strict=True)
         }
         for name, row in zip(policy.model.outputs, figures, strict=True)
     }

@@ -16,3 +16,4 @@ class Evidence(NamedTuple):
     history: dict[str, list[float]]
     rejected: Mask  # (N, p), the readings that were left out as false
     unseen: bool  # training saw nothing of these logs
+    training: bool  # this is the evaluation that ends a training

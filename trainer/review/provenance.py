@@ -31,6 +31,7 @@ _TITLES = {
     "network": "with network",
     "policy": "policy",
 }
+_DAMAGED = "the policy's training record is damaged. Restore it, or train again"
 
 
 def titles(model: Model) -> dict[str, str]:
@@ -56,6 +57,8 @@ class Provenance:
     decision: Decision | None
     follows: bool  # whether the estimates followed the logs, so that recovery means something
     cold_starts: tuple[int, int, int] | None  # of a varying gain: found, tried, rows allowed
+    surprise: Array  # (p,), each output's mean under a varying gain; or ones
+    plant: dict[str, Any] | None  # the arguments of the fitted model, with all that a policy drops
 
     def about_range(self, model: Model, log: Samples) -> Iterator[str]:
         """Name each signal that spends over 1 % of a log well outside the range trained on."""
@@ -93,6 +96,8 @@ class Provenance:
             "decision": self.decision and self.decision._asdict(),
             "follows": self.follows,
             "cold_starts": self.cold_starts,
+            "surprise": self.surprise.tolist(),
+            "plant": self.plant,
             "original_model": None,  # an earlier release kept the baselines' matrices here
             "delivered": self.delivered,
             "learned": self.learned,
@@ -160,11 +165,23 @@ def read(policy: Policy) -> Provenance | None:
             stored.get("decision") and _decision(**stored["decision"]),
             bool(stored.get("follows", True)),
             stored.get("cold_starts") and _three_counts(*stored["cold_starts"]),
+            matrix("surprise", stored.get("surprise", np.ones(p)), 1, p, "outputs")[0],
+            stored.get("plant"),
         )
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
-        raise InputError(
-            "the policy's training record is damaged. Restore it, or train again"
-        ) from None
+        raise InputError(_DAMAGED) from None
+
+
+def plant_of(policy: Policy) -> Model:
+    """Its fitted model, to train again from. Raises InputError for a damaged record."""
+    trained = read(policy)
+    try:
+        if trained and trained.plant:
+            return Model(**trained.plant)
+        stated = trained.settings.get("stated_noise", {}) if trained else {}
+        return policy.model.replace(noise=stated | policy.model.noise)
+    except TypeError:
+        raise InputError(_DAMAGED) from None
 
 
 def _baselines(stored: dict[str, Any], model: Model) -> dict[str, Candidate | Varying]:

@@ -35,7 +35,10 @@ class Summary:
 
     def headline(self) -> str:
         errors = [f"{_cell(size)} in {name}" for name, size in self._ours["state_error"].items()]
-        return f"RMS error: {', '.join(errors)}" if errors else "The state error was not measured"
+        lead = "These logs are unlike those of training. " if self._facts["stale"] else ""
+        return lead + (
+            f"RMS error: {', '.join(errors)}" if errors else "The state error was not measured"
+        )
 
     def findings(self) -> dict[str, str]:
         """Sentences, under their labels."""
@@ -43,7 +46,26 @@ class Summary:
         scored = "The states" if self._ours["state_error"] else "Only the outputs"
         sure = f"{scored} were scored, on {facts['rows']:,} rows. {facts['basis']}"
         gain = {"Gain": facts["gain"]["why"]} if facts["gain"] else {}
-        return {"Verdict": facts["verdict"], "How sure": sure, **gain, **self._network()}
+        verdict = {"Verdict": facts["verdict"], **self._against(), "How sure": sure}
+        return self._likeness() | verdict | gain | self._network()
+
+    def _likeness(self) -> dict[str, str]:
+        if self._evidence.training or (surprise := self._facts["surprise"]) is None:
+            return {}
+        ratios = {name: found["over_training"] for name, found in self._facts["sensors"].items()}
+        errors = ", ".join(f"{times:.2f} for {name}" for name, times in ratios.items() if times)
+        like = "Unlike" if self._facts["stale"] else "Like"
+        text = f"{like} those of training: the surprise is {surprise:.3g}, and was about 1."
+        return {"The logs": text + f" Errors over those then are {errors}." * bool(errors)}
+
+    def _against(self) -> dict[str, str]:
+        sentences = [
+            f"This policy's error is {found['ratio']:.2f} times that of {name}."
+            if found["ratio"]
+            else f"With no reference, the table says only how far it is from {name}."
+            for name, found in self._facts["against"].items()
+        ]
+        return {"Against": " ".join(sentences)} if sentences else {}
 
     def _network(self) -> dict[str, str]:
         if not (network := self._facts["network"]):
@@ -60,10 +82,14 @@ class Summary:
         if self._trained and not self._trained.follows:
             yield Step("Do not use this policy. Check the model, its signs and its units.")
             return
+        name = f'"{policy_file}"' if " " in policy_file else policy_file
+        if self._facts["stale"]:
+            again = "The rig or its sensors have changed, or it ran in a new way. Train again:"
+            yield Step(again, f"qnnobs train LOG --model {name} --out new.json")
+            return
         usual = advice.about_unchecked_states(self._model, self._evidence.data)
         if set(self._facts["warnings"]).difference(usual):
             yield Step("Read the warnings.")
-        name = f'"{policy_file}"' if " " in policy_file else policy_file
         state = self._trained and self._trained.settings.get("to_check")
         if state in self._model.states and state not in self._ours["state_error"]:
             yield Step(
@@ -79,7 +105,7 @@ class Summary:
         yield Step("Export it:", f"qnnobs export {name} --out observer.h")
 
     def tables(self) -> list[Table]:
-        found = self._states(), self._sensors(), self._parameters(), self._stages()
+        found = self._states(), self._rivals(), self._sensors(), self._parameters(), self._stages()
         return [table for table in found if table]
 
     def _states(self) -> Table | None:
@@ -101,11 +127,19 @@ class Summary:
         note = f"* With no full reference in training, this is {UNCALIBRATED}." * bool(opinions)
         return Table(rows, note)
 
+    def _rivals(self) -> Table | None:
+        rows = [["against", "state", "its error", "this policy's", "apart"]]
+        for name, found in self._facts["against"].items():
+            for state in found["apart"]:
+                sizes = (found[key].get(state) for key in ("state_error", "our_error", "apart"))
+                rows.append([name, state, *map(_cell, sizes)])
+        return Table(rows) if len(rows) > 1 else None
+
     def _sensors(self) -> Table:
         rows = [["sensor", "white noise", "from the estimate", "next", "forecast"]]
         for name, figures in self._facts["sensors"].items():
             ahead = (self._ours[kind][name] for kind in ("output_error", "forecast_error"))
-            rows.append([name, *map(_cell, (*figures.values(), *ahead))])
+            rows.append([name, *map(_cell, (figures["white_noise"], figures["residual"], *ahead))])
         return Table(rows, 'All are RMS. "next" is one sample ahead, and "forecast" further on.')
 
     def _parameters(self) -> Table | None:

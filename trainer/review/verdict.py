@@ -19,6 +19,7 @@ def verdict_on(
     ratio: float | None,
     spread: tuple[float, float] | None,
     by_smoother: bool,
+    stale: bool,
 ) -> str:
     """The ratio is of the errors of the `checked` states.
 
@@ -26,6 +27,13 @@ def verdict_on(
     """
     peer = "the tuned EKF" if policy.model.equations else "the tuned Kalman filter"
     unchecked = "No state was checked, for want of a reference."
+    if stale and not (ratio and ratio > AS_GOOD):  # beating a stale peer is no merit
+        same = (
+            f" Its error is {_figure(ratio)} times that of {peer}, which is as stale."
+            if ratio and ratio != 1
+            else ""
+        )
+        return f"The policy does not suit these logs.{same}"
     if policy.variances and isinstance(trained.baselines["kalman"], Varying) and ratio == 1:
         return f"The policy is {peer} itself." + f" {unchecked}" * (not checked)
     if ratio is None:

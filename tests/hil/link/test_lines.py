@@ -3,6 +3,7 @@
 import json
 import socket
 import threading
+import time
 from itertools import pairwise
 
 import pytest
@@ -14,6 +15,7 @@ from qnnobs.hil.link.binary import BinaryLink
 from qnnobs.hil.link.link import prompt_gap
 from qnnobs.hil.link.ports import SerialPort
 from qnnobs.hil.link.text import TextLink
+from qnnobs.hil.loop.estimator import Estimator
 from qnnobs.hil.simulation.device import Faults
 from tests.hil.emulators import RELEASED
 from tests.hil.loop.test_loop import streaming
@@ -190,3 +192,30 @@ def test_the_first_two_lines_miss_no_deadline(cli, policy):
     assert json.loads(done.out)["missed_deadlines"] == 0
     link = TextLink(pendulum())
     assert [s.late for s in link.samples(b"0,1\n") + link.samples(b"0,2\n0,3\n")] == [0, 0, 1]
+
+
+def test_a_host_that_stands_still_is_named_and_the_surprise_is_given(cli, tmp_path, monkeypatch):
+    step, paused = Estimator.step, threading.Event()
+
+    def pausing(self, sample):
+        if sample.y[0] == 2:
+            paused.set()
+            time.sleep(0.9)
+        return step(self, sample)
+
+    def script(line):
+        line.wait_for_host()
+        line.send(b"0,1\n0,2\n")
+        paused.wait(60)
+        line.send(b"0,3\n" * 9)
+
+    monkeypatch.setattr(Estimator, "step", pausing)
+    policy = Policy(pendulum(), [0, 0.5], error_bars=([0, 0], [1, 1], [1, 1], [1, 1], [1e-3]))
+    policy.save(tmp_path / "p.json")
+    with board(script) as line:
+        options = ("--port", line.path, "--protocol", "text", "--samples", 11, "--json")
+        done = cli("hil", tmp_path / "p.json", *options)
+    assert "the host stood still" in done.err and "link" not in done.err
+    # Every term is at its cap of 100.
+    expected = sum(100 - 99 * 0.95**k for k in range(1, 12)) / 11
+    assert json.loads(done.out)["surprise"] == pytest.approx(expected)

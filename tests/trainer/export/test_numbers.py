@@ -43,22 +43,26 @@ double error(long seconds, double turn)
 """
 
 
-def in_c(folder, formulas, points, kind):
+def in_c(folder, formulas, points, kind, compiler=("gcc",)):
     """Formulas of the inputs x and y at points (N, 2), as the sensors of an exported model."""
     sensors = {f"f{i}": f"s + ({formula})" for i, formula in enumerate(formulas)}
     model = Model(dt=1, derivatives={"s": "-s^3 - s"}, measurements=sensors, **POINT)
     header = c_header(Policy(model, np.zeros((1, model.p))), type=kind)
     real = np.float32 if kind == "float" else np.float64
     given, errors = np.append(0, points).astype(real), np.empty((len(points), model.p), real)
-    library(folder, header, ERRORS).errors(ctypes.c_long(len(points)), given.ctypes, errors.ctypes)
+    library(folder, header, ERRORS, compiler).errors(
+        ctypes.c_long(len(points)), given.ctypes, errors.ctypes
+    )
     return -errors, model, header
 
 
 @pytest.mark.parametrize(("kind", "reach", "error"), [("float", 1e4, 1e-6), ("double", 1e8, 2e-15)])
-def test_its_own_sine_and_cosine(tmp_path, kind, reach, error):
+@pytest.mark.parametrize("compiler", [("gcc",), ("gcc", "-Ofast"), ("clang", "-Ofast")])
+def test_its_own_sine_and_cosine(require, tmp_path, compiler, kind, reach, error):
+    require(compiler[0])
     wide = np.random.default_rng(0).uniform(-reach, reach, 50_000)
     x = np.concatenate([np.linspace(-7, 7, 50_001), wide, [1e-20]]).astype("f4").astype(float)
-    found, _, header = in_c(tmp_path, ["sin(x)", "cos(x)"], np.c_[x, x], kind)
+    found, _, header = in_c(tmp_path, ["sin(x)", "cos(x)"], np.c_[x, x], kind, compiler)
     np.testing.assert_allclose(found, np.c_[np.sin(x), np.cos(x)], rtol=0, atol=error)
     assert found[-1, 0] == x[-1]
     assert "#include" not in header
@@ -172,3 +176,19 @@ def test_users_words_stay_in_the_comment(tmp_path):
 def test_maths_is_included_only_where_it_is_needed():
     assert "#include" not in c_header(BUSY)
     assert "#include <math.h>" in c_header(Policy(tanks(), [0.5, 1.0]))
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+@pytest.mark.parametrize("variances", [None, ([0, 1], [0], [1], [1, 1])])
+def test_the_headers_own_missing_value_survives_fast_math(require, tmp_path, compiler, variances):
+    require(compiler)
+    source = """#include "obs.h"
+    void coast(int seen, float *x) {
+        const float u = 1, y = seen ? 5 : obs_NO_READING;
+        obs_state s;
+        obs_reset(&s);
+        obs_step(&s, &u, &y, x);
+    }"""
+    policy, x = Policy(pendulum(), PAPER_K, variances=variances), np.empty(2, np.float32)
+    library(tmp_path, c_header(policy), source, (compiler, "-ffast-math")).coast(0, x.ctypes)
+    np.testing.assert_allclose(x, policy.model.B[:, 0], rtol=1e-6)

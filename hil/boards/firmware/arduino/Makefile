@@ -1,5 +1,5 @@
 # Builds without the Arduino IDE. On Debian: gcc-avr avr-libc arduino-core-avr.
-# This is an Uno. For a Mega, change it to atmega2560.
+# An Uno is atmega328p, and a Mega atmega2560.
 MCU := atmega328p
 VARIANT := $(if $(filter atmega2560,$(MCU)),mega,standard)
 ARDUINO ?= /usr/share/arduino/hardware/arduino/avr
