@@ -71,6 +71,28 @@ def linearised_swing(seed):
     return Trial(model, runs[:1], runs[1], rigs.current(model, gain, runs[1]))
 
 
+def warming_bias(seed):
+    """An accelerometer's bias holds still in training, and drifts in use."""
+    physics = mobile_rigs.slow_sensor(rng := np.random.default_rng(seed))
+    steady = replace(physics, deviations=(np.zeros(3), *physics.deviations[1:]))
+    run, test = simulate(steady, rng, 2000), simulate(physics, rng, 15_000)
+    return Trial(physics.model, [run], test, mobile_rigs.true_filter(physics, test), 500)
+
+
+def lossy_link(seed):
+    """The linearised swing, over a link that loses one sample in twenty in use and none before."""
+    trial = linearised_swing(seed)
+    lost = np.random.default_rng(seed).random(trial.test.y.shape) < 0.05
+    return trial._replace(test=replace(trial.test, y=np.where(lost, np.nan, trial.test.y)))
+
+
+def empty_tank(seed):
+    """The pump is often off, so that the upper of two tanks runs dry."""
+    physics = nonlinear_rigs.tanks(rng := np.random.default_rng(seed))
+    rig = nonlinear_rigs.rig_of("tanks", replace(physics, drive=(0.3, 0.3, 100)), rng)
+    return Trial(rig.model, [rig.train], rig.test, nonlinear_rigs.all_knowing_ekf(rig))
+
+
 FAMILIES = {
     "exact matrices": exact_matrices,
     "wrong matrices": wrong_matrices,
@@ -92,6 +114,10 @@ FAMILIES = {
     "shaken base": partial(of_physics, hard_rigs.shaken_base),
     "ranged robot": partial(of_physics, hard_rigs.ranged_robot, lengths=(2000,), settle=SETTLE),
     "blind start": blind_start,
+    "warming bias": warming_bias,
+    "lossy link": lossy_link,
+    "empty tank": empty_tank,
+    "rotor": partial(of_physics, hard_rigs.rotor, lengths=(2000,)),
     "unequal logs": partial(of_physics, hard_rigs.offset_fix, lengths=(600, 6000), lab_runs=1),
 }
 

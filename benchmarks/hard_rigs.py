@@ -300,3 +300,30 @@ def offset_fix(rng):
         (np.zeros(3), np.array([0.05, 0.03]), np.full(2, noise)),
         np.array([10, 10, 2]),
     )
+
+
+def rotor(rng):
+    """A pointer on a shaft that turns up to a radian in a sample, with a model written at rest."""
+    dt, pace = 0.01, rng.uniform(40, 80)
+    model = qnnobs.Model(
+        dt=dt,
+        inputs=["speed"],
+        derivatives={"c": "-speed*s", "s": "speed*c"},
+        measurements={"y": "s"},
+        x0=[1, 0],
+        u0=[1],
+    )
+
+    def step(x, u):
+        turned = (x[0] + 1j * x[1]) * np.exp(1j * dt * u[0])
+        return np.array([turned.real, turned.imag])
+
+    return Physics(
+        model,
+        step,
+        lambda x, u: x[1:],
+        lambda rng, rows: pace * (1 + 0.2 * wander(rng, rows, 0.99)[:, None]),
+        (np.full(2, 1e-4), 10 ** rng.uniform(-1.3, -0.7, 1), 10 ** rng.uniform(-2, -1.3, 1)),
+        np.full(2, 0.1),
+        centre=np.array([1, 0]),
+    )

@@ -142,7 +142,10 @@ class Rig:
 
 def nonlinear_rig(seed):
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-    physics = globals()[kind](rng)
+    return rig_of(kind, globals()[kind](rng), rng)
+
+
+def rig_of(kind, physics, rng):
     train, test = (simulate(physics, rng, rows) for rows in (ROWS, ROWS // 2))
     noise = np.std(np.diff(train.y[:, 0])) * 10 ** rng.uniform(-1.3, 0)
     for run in (train, test):

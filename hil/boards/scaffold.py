@@ -35,25 +35,26 @@ class Project(NamedTuple):
 
 
 def check_fits(folder: Path, board: str, policy: Policy, flash: dict[str, int], ram: int) -> None:
-    """Raise InputError if an observer of so many bytes, by processor, clearly does not."""
+    """Raise InputError if a board clearly cannot hold so many bytes, of `flash` by processor."""
 
     def fits(each: Board) -> bool:
-        return (
-            _CLEARLY * flash[each.processor] + _OWN_FLASH < each.flash and ram + _OWN_RAM < each.ram
-        )
+        least = _CLEARLY * flash[each.processor]
+        return least + _OWN_FLASH < each.flash and ram + _OWN_RAM < each.ram
 
-    edited = board == "arduino" and _UNO not in (_text(folder / "Makefile") or _UNO)
-    if board in BOARDS and not edited and not fits(own := BOARDS[board]):
-        remedies = [f"--board {name}" for name, other in BOARDS.items() if fits(other)]
-        remedies += ["a policy trained with --gain constant"] * bool(
-            policy.variances and policy.K is not None
-        )
-        remedies += ["one with --network off"] * bool(policy.network)
-        raise InputError(
-            f"the observer needs about {flash[own.processor] / 1000:.0f} kB of flash and {ram} "
-            f"bytes of RAM. With the link, that overflows the {own.flash / 1000:.0f} kB and "
-            f"{own.ram} bytes of --board {board}. Use {' or '.join(remedies) or 'a smaller model'}"
-        )
+    makefile = _text(folder / "Makefile")
+    for_another_chip = board == "arduino" and makefile and _UNO not in makefile
+    if board not in BOARDS or for_another_chip or fits(own := BOARDS[board]):
+        return
+    remedies = [f"--board {name}" for name, other in BOARDS.items() if fits(other)]
+    if policy.variances and policy.K is not None:
+        remedies.append("a policy trained with --gain constant")
+    if policy.network:
+        remedies.append("one trained with --network off")
+    raise InputError(
+        f"the observer needs about {flash[own.processor] / 1000:.0f} kB of flash and {ram} bytes "
+        f"of RAM. With the link, that overflows the {own.flash / 1000:.0f} kB and {own.ram} bytes "
+        f"of --board {board}. Use {' or '.join(remedies) or 'a smaller model'}"
+    )
 
 
 def write_firmware(

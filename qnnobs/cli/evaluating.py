@@ -8,14 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import qnnobs
-from qnnobs.cli.options import (
-    AsJson,
-    LogFiles,
-    PolicyFile,
-    Report,
-    Resample,
-    TimeUnit,
-)
+from qnnobs.cli import options
+from qnnobs.cli.options import AsJson, LogFiles, PolicyFile, Report, Resample, TimeUnit
 from qnnobs.cli.terminal import say, say_json, say_table, say_wrapped
 from qnnobs.runtime.common.errors import InputError, RunError
 
@@ -57,10 +51,8 @@ def evaluate(
     files = [text for text in against or [] if "=" not in text or Path(text).is_file()]
     check_outputs([report], [policy, *logs, *files])
     states = (loaded := qnnobs.Policy.load(policy)).model.states
-    truth = dict(_state_and_column("--reference", text, states) for text in reference or [])
-    logged = dict(
-        _state_and_column("--against", t, states) for t in against or [] if t not in files
-    )
+    truth = options.columns("--reference", reference or [], states)
+    logged = options.columns("--against", [t for t in against or [] if t not in files], states)
     limits = dict(_limit(text, states) for text in fail_above or [])
     evaluation = qnnobs.evaluate(
         loaded,
@@ -68,7 +60,7 @@ def evaluate(
         references=truth,
         time_unit=time_unit,
         resample=resample,
-        against=[*files, *[logged] * bool(logged)],
+        against=[*files, logged] if logged else files,
     )
     present(evaluation, policy, report, as_json)
     _check_limits(evaluation, limits)
@@ -86,25 +78,15 @@ def _limit(text: str, states: tuple[str, ...]) -> tuple[str, float]:
 
 def _check_limits(evaluation: "Evaluation", limits: dict[str, float]) -> None:
     *_, ours = evaluation.stages.values()
-    found = ours.state_error | (
-        {"surprise": evaluation.surprise} if evaluation.surprise is not None else {}
-    )
+    found = dict(ours.state_error)
+    if evaluation.surprise is not None:
+        found["surprise"] = evaluation.surprise
     if unknown := [name for name in limits if name not in found]:
         remedy = "Train again" if unknown[0] == "surprise" else "Give it a --reference"
         raise InputError(f"--fail-above: there is no figure for {unknown[0]!r}. {remedy}")
     sizes = {name: math.inf if size is None else size for name, size in found.items()}
-    if over := [
-        f"{k} is {sizes[k]:.3g}, above {limits[k]:g}" for k in limits if sizes[k] > limits[k]
-    ]:
-        raise RunError("; ".join(over))
-
-
-def _state_and_column(option: str, text: str, states: tuple[str, ...]) -> tuple[str, str | int]:
-    """Either may hold an equals sign, so a known state is looked for first."""
-    state = next((name for name in states if text.startswith(f"{name}=")), text.split("=")[0])
-    if not (column := text[len(state) + 1 :].strip()):
-        raise InputError(f"{option} takes STATE=COLUMN, such as {states[0]}=truth, not {text!r}")
-    return state.strip(), int(column) if column.isdecimal() and len(column) < 9 else column
+    if over := [name for name in limits if sizes[name] > limits[name]]:
+        raise RunError("; ".join(f"{k} is {sizes[k]:.3g}, above {limits[k]:g}" for k in over))
 
 
 def present(evaluation: "Evaluation", policy: Path, report: Path | None, as_json: bool) -> None:
@@ -117,18 +99,17 @@ def present(evaluation: "Evaluation", policy: Path, report: Path | None, as_json
         return
     summary = Summary(evaluation.as_dict(), evaluation._evidence)
     say_wrapped(summary.headline())
-    say()
     for label, text in summary.findings().items():
         say_wrapped(text, label.ljust(_LABELS))
     for i, step in enumerate(summary.next_steps(str(policy))):
-        say_wrapped(step.advice, ("" if i else "Next").ljust(_LABELS))
-        if step.command:
-            say(" " * (_LABELS + 2) + step.command)
-    for table in summary.tables():
+        say_wrapped(step.advice, ("" if i else "Next").ljust(_LABELS), step.command)
+    brief = evaluation._evidence.training
+    for table in summary.tables(brief):
         say()
         say_table(table.rows)
         say_wrapped(table.note)
-    say()
-    say_wrapped(evaluation.recovery or "")
+    if evaluation.recovery and not brief:
+        say()
+        say_wrapped(evaluation.recovery)
     if report:
         say(f"Wrote {report}.")

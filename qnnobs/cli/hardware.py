@@ -149,8 +149,7 @@ def firmware(
         loaded = qnnobs.Policy.load(policy)
         header, fixed = exported(loaded, real, "obs", options.ranges(ranges))
         cost = cost_of(header, "obs")
-        if cost.flash:
-            check_fits(out, board, loaded, cost.flash, cost.state + max(cost.stack.values()))
+        check_fits(out, board, loaded, cost.flash, cost.state + max(cost.stack.values()))
         written, baud = write_firmware(out, board, loaded.model, header, baud)
         if fixed:
             say_table(fixed.table())

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
+from qnnobs.cli import options
 from qnnobs.cli.options import AsJson, LogFiles, Report, Resample, TimeUnit
 from qnnobs.cli.terminal import progress_bar, say, say_json, say_table, say_wrapped
-from qnnobs.runtime.common.errors import InputError
 
 
 def identify(
@@ -46,7 +46,7 @@ def identify(
     from qnnobs.trainer.identify.identification import identified
 
     check_outputs([out, report], logs)
-    columns = _columns(references or [])
+    columns = options.columns("--reference", references or [])
     with progress_bar() as show:
         found = identified(logs, inputs, outputs, columns, order, dt, time_unit, resample, show)
     write_text(out, plant_text(arguments(found.model), None, found.comment()))
@@ -68,19 +68,6 @@ def identify(
         f"Wrote {out}, with dt = {found.model.dt:g} s.",
         f"Next: qnnobs train LOG --model {out} --out policy.json",
     )
-
-
-def _columns(texts: list[str]) -> dict[str, str | int]:
-    """Read each "state=column". The column may hold an equals sign, or be a position."""
-    found: dict[str, str | int] = {}
-    for text in texts:
-        state, _, column = (part.strip() for part in text.partition("="))
-        if not (state and column):
-            raise InputError(f"--reference takes STATE=COLUMN, such as speed=encoder, not {text!r}")
-        if state in found:
-            raise InputError(f"--reference names {state!r} twice. Give each state one column")
-        found[state] = int(column) if column.isdecimal() and len(column) < 9 else column
-    return found
 
 
 COMMANDS = [identify]

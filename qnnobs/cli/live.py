@@ -55,7 +55,7 @@ def _rows(facts: dict[str, Any]) -> list[list[str]]:
             for name, count in facts.get("rejected", {}).items()
             if count
         ),
-        *[["surprise", f"{facts.get('surprise') or 0:.3g}"]] * bool(facts.get("surprise")),
+        *([["surprise", f"{facts['surprise']:.3g}"]] if facts.get("surprise") else []),
         ["device resets", str(facts["resets"])],
         ["missed deadlines", str(facts["missed_deadlines"])],
         ["latency, us", ", ".join(f"{name} {us:.0f}" for name, us in facts["latency_us"].items())],

@@ -37,6 +37,21 @@ Ranges = Annotated[
 ]
 
 
+def columns(option: str, texts: list[str], states: tuple[str, ...] = ()) -> dict[str, str | int]:
+    """Read each "state=column". Either may hold an equals sign, and a column may be a position."""
+    found: dict[str, str | int] = {}
+    for text in texts:
+        name = next((name for name in states if text.startswith(f"{name}=")), text.split("=")[0])
+        state, column = name.strip(), text[len(name) + 1 :].strip()
+        if not (state and column):
+            example = f"{states[0]}=truth" if states else "speed=encoder"
+            raise InputError(f"{option} takes STATE=COLUMN, such as {example}, not {text!r}")
+        if state in found and found[state] != column:
+            raise InputError(f"{option} names {state!r} twice. Give each state one column")
+        found[state] = int(column) if column.isdecimal() and len(column) < 9 else column
+    return found
+
+
 def ranges(texts: list[str] | None) -> dict[str, float]:
     """Read each "name=size". A name may hold an equals sign."""
     sizes = {}

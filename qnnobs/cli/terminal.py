@@ -24,10 +24,15 @@ def say(*lines: str) -> None:
         print(printable(line), flush=True)
 
 
-def say_wrapped(text: str, label: str = "") -> None:
-    """A paragraph that hangs from its label. Empty text prints nothing."""
-    for line in _wrapped(text, label):
-        print(line, flush=True)
+def say_wrapped(text: str, label: str = "", command: str = "") -> None:
+    """A paragraph that hangs from its label, and ends in a `command` that is never broken."""
+    lines = _wrapped(text, label)
+    if command and len(lines[-1]) + len(command) < _width():
+        lines[-1] += f" {command}"
+    elif command:
+        lines.append(" " * (len(label) + 2) + command)
+    if lines:
+        say(*lines)
 
 
 def say_json(value: object) -> None:
@@ -51,10 +56,14 @@ def complain(kind: str, message: str) -> None:
     print(*lines, sep="\n", file=sys.stderr, flush=True)
 
 
+def _width() -> int:
+    return min(max(shutil.get_terminal_size().columns, 40), _WIDEST)
+
+
 def _wrapped(text: str, label: str) -> list[str]:
     return textwrap.wrap(
         printable(text),
-        min(max(shutil.get_terminal_size().columns, 40), _WIDEST),
+        _width(),
         initial_indent=label,
         subsequent_indent=" " * len(label),
         break_long_words=False,

@@ -37,8 +37,7 @@ class Decision(NamedTuple):
 
     def told(self, made_by: object = None) -> str:
         """In words, with credit to the stage that made a constant gain, where that is known."""
-        maker = _MAKERS.get(str(made_by)) if self.kind == "constant" else None
-        figure = self.comparison and f"On these rows and after a cold start, {self.comparison}."
-        return " ".join(
-            filter(None, [f"The gain is {self.kind}: {_REASONS[self.reason]}.", maker, figure])
-        )
+        text = f"The gain is {self.kind}: {_REASONS[self.reason]}."
+        if self.kind == "constant":  # whose figure is the verdict's
+            return f"{text} {_MAKERS.get(str(made_by), '')}".strip()
+        return f"{text} In training, {self.comparison}." if self.comparison else text

@@ -12,31 +12,38 @@ import numpy as np
 _FUNCTION = re.compile(r"(?ms)^static inline [\w ]*?(\w+)\([^\n]*\n\{$(.*?)^\}")
 _REPEATED = re.compile(r"for \(int (?:part|substep) = 0; \w+ < (\d+); \w+\+\+\) (\{[^}]*\}|.*)")
 _OPERATOR = re.compile(r" [-+*/]=? ")
-_IN_REGISTERS = 12  # numbers. A Cortex-M4F needs next to no stack for so few
+M4F, AVR = "a Cortex-M4F", "an AVR"
+_LEAST_FLASH = 150  # bytes
+_IN_REGISTERS = 13  # floats. A Cortex-M4F needs next to no stack for so few
+# Bytes of flash for each operation; and of stack at least, and for each number held.
+_BYTES = {
+    "float": {M4F: (10, 0, 4), AVR: (35, 45, 4)},
+    "double": {M4F: (22, 0, 10)},
+    "int16_t": {M4F: (18, 0, 9), AVR: (65, 0, 15)},
+    "int32_t": {M4F: (33, 0, 20), AVR: (140, 0, 32)},
+}
 
 
 class Cost(NamedTuple):
-    """Of starting, updating and predicting. The bytes of flash and stack are for float alone."""
+    """Of starting, updating and predicting, less the compiler's own library."""
 
     state: int  # bytes
     operations: int  # in a step, if it took every branch
-    flash: dict[str, int]  # by processor
+    flash: dict[str, int]  # bytes, by processor
     stack: dict[str, int]
 
     def told(self) -> str:
-        stacks = {
-            name: f"about {size}" if size else "under 64" for name, size in self.stack.items()
-        }
-        chips = [
-            f"On {name} it takes about {flash / 1000:.{int(flash < 1e4)}f} kB of flash, "
-            f"and {stacks[name]} bytes of stack."
-            for name, flash in self.flash.items()
-        ]
-        own = f"It keeps {self.state:,} bytes of state, and does at most {self.operations:,} "
-        return " ".join([f"{own}operations in a step.", *chips])
+        text = f"It keeps {self.state:,} bytes of state, "
+        text += f"and does at most {self.operations:,} operations in a step."
+        for chip, flash in self.flash.items():
+            stack = f"about {self.stack[chip]}" if self.stack[chip] else "under 64"
+            text += f" On {chip} it takes about {flash / 1000:.1f} kB of flash, "
+            text += f"and {stack} bytes of stack."
+        return text
 
 
 def cost_of(header: str, prefix: str) -> Cost:
+    """For the text that `c_header` gives with this prefix."""
     text = re.sub(r"(?s)/\*.*?\*/", "", header)
     bodies = dict(_FUNCTION.findall(text))
 
@@ -58,14 +65,15 @@ def cost_of(header: str, prefix: str) -> Cost:
 
     calls = [f"{prefix}_{verb}" for verb in ("start", "update", "predict")]
     written = sum(len(_OPERATOR.findall(bodies[k])) for k in set[str]().union(*map(reached, calls)))
-    deepest, single = max(map(held, calls)), f"typedef float {prefix}_real" in text
-    flash = {"a Cortex-M4F": 400 + 9 * written, "an AVR": 130 + 35 * written}
-    stack = {
-        "a Cortex-M4F": 4 * deepest * (deepest > _IN_REGISTERS + 1),
-        "an AVR": 45 + 4 * deepest,
-    }
-    step = operations(f"{prefix}_step")
-    return Cost(_state_bytes(text, prefix), step, flash if single else {}, stack if single else {})
+    kinds = {name: kind for kind, name in re.findall(r"typedef (\w+) (\w+);", text)}
+    real, deepest = kinds[f"{prefix}_real"], max(map(held, calls))
+    flash, stack = {}, {}
+    for chip, (each_operation, least, each_number) in _BYTES[real].items():
+        flash[chip] = _LEAST_FLASH + each_operation * written
+        stack[chip] = least + each_number * deepest
+    if real == "float" and deepest <= _IN_REGISTERS:
+        stack[M4F] = 0
+    return Cost(_state_bytes(text, prefix, kinds), operations(f"{prefix}_step"), flash, stack)
 
 
 def _held(body: str, prefix: str) -> int:
@@ -81,10 +89,14 @@ def _held(body: str, prefix: str) -> int:
     return int(live.max()) + sum(int(rows) * int(columns or 1) for rows, columns in shapes)
 
 
-def _state_bytes(text: str, prefix: str) -> int:
-    """On a chip of 32 bits, less any padding."""
-    kinds = {name: kind for kind, name in re.findall(r"typedef (\w+) (\w+);", text)}
+def _state_bytes(text: str, prefix: str, kinds: dict[str, str]) -> int:
+    """On a chip of 32 bits, with its padding. `kinds` has the header's own types."""
     sizes = {"double": 8, "int64_t": 8, "int16_t": 2, "unsigned char": 1}
     struct = text.split(f"typedef struct {prefix}_state")[1].split(f"{prefix}_state")[0]
     fields = re.findall(r"(?m)^ +(\w[\w ]*?) \w+(?:\[(\d+)\])?;", struct)
-    return sum(sizes.get(kinds.get(kind, kind), 4) * int(count or 1) for kind, count in fields)
+    total, widest = 0, 1
+    for kind, count in fields:
+        size = sizes.get(kinds.get(kind, kind), 4)
+        total += -total % size + size * int(count or 1)
+        widest = max(widest, size)
+    return total + -total % widest

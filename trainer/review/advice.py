@@ -116,8 +116,7 @@ def about_unchecked_states(model: Model, data: Dataset) -> Iterator[str]:
     if names:
         yield (
             f"no reference for {', '.join(map(repr, names))}: good forecasts do not prove "
-            "a hidden state right. To check one, log it, if only on a few rows, and name it "
-            "under [references]"
+            "a hidden state right"
         )
 
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnnobs.runtime.model.saving import as_key
-from qnnobs.runtime.policy.error_bars import UNCALIBRATED
 from qnnobs.trainer.review import advice, provenance
 from qnnobs.trainer.review.evidence import Evidence
 from qnnobs.trainer.review.scoring import ratio
@@ -53,10 +52,12 @@ class Summary:
         if self._evidence.training or (surprise := self._facts["surprise"]) is None:
             return {}
         ratios = {name: found["over_training"] for name, found in self._facts["sensors"].items()}
-        errors = ", ".join(f"{times:.2f} for {name}" for name, times in ratios.items() if times)
         like = "Unlike" if self._facts["stale"] else "Like"
-        text = f"{like} those of training: the surprise is {surprise:.3g}, and was about 1."
-        return {"The logs": text + f" Errors over those then are {errors}." * bool(errors)}
+        then = self._trained.surprise.mean() if self._trained else 1
+        text = f"{like} those of training: the surprise is {surprise:.3g}, and was about {then:.2g}."
+        if errors := [f"{times:.2f} for {name}" for name, times in ratios.items() if times]:
+            text += f" A sensor's error over what it was then is {', '.join(errors)}."
+        return {"The logs": text}
 
     def _against(self) -> dict[str, str]:
         sentences = [
@@ -93,8 +94,8 @@ class Summary:
         state = self._trained and self._trained.settings.get("to_check")
         if state in self._model.states and state not in self._ours["state_error"]:
             yield Step(
-                f"Spot checks of {state!r} would help most. Measure it a few times, put the values "
-                "in an otherwise empty column, and train again with this under [references]:",
+                f"Spot checks of {state!r} would help most. Log a few true values, "
+                "and train again with this under [references]:",
                 f'{as_key(state)} = "COLUMN"',
             )
         elif not self._ours["state_error"]:
@@ -104,9 +105,16 @@ class Summary:
             yield Step("Check it on another run:", f"qnnobs evaluate {name} LOG")
         yield Step("Export it:", f"qnnobs export {name} --out observer.h")
 
-    def tables(self) -> list[Table]:
-        found = self._states(), self._rivals(), self._sensors(), self._parameters(), self._stages()
+    def tables(self, brief: bool = False) -> list[Table]:
+        """If `brief`, the stages are left out, unless they were to lower the user's own cost."""
+        found = [self._states(), self._rivals(), self._sensors(), self._parameters()]
+        if not brief or self._aims_at_cost:
+            found.append(self._stages())
         return [table for table in found if table]
+
+    @property
+    def _aims_at_cost(self) -> bool:
+        return bool(self._trained and self._trained.settings.get("papers_cost", True))
 
     def _states(self) -> Table | None:
         policy, evidence = self._evidence.policy, self._evidence
@@ -124,8 +132,8 @@ class Summary:
             bare = [*self._facts["stages"].values()][-2]["state_error"]
             cells = ["without the network", *(_cell(bare.get(name)) for name in self._model.states)]
             rows = [[*row[:3], cell, row[3]] for row, cell in zip(rows, cells, strict=True)]
-        note = f"* With no full reference in training, this is {UNCALIBRATED}." * bool(opinions)
-        return Table(rows, note)
+        note = "* Unchecked, with no full reference in training. It may be far too small."
+        return Table(rows, note if opinions else "")
 
     def _rivals(self) -> Table | None:
         rows = [["against", "state", "its error", "this policy's", "apart"]]
@@ -136,11 +144,11 @@ class Summary:
         return Table(rows) if len(rows) > 1 else None
 
     def _sensors(self) -> Table:
-        rows = [["sensor", "white noise", "from the estimate", "next", "forecast"]]
+        rows = [["sensor, RMS", "white noise", "from the estimate", "next reading", "forecast"]]
         for name, figures in self._facts["sensors"].items():
             ahead = (self._ours[kind][name] for kind in ("output_error", "forecast_error"))
             rows.append([name, *map(_cell, (figures["white_noise"], figures["residual"], *ahead))])
-        return Table(rows, 'All are RMS. "next" is one sample ahead, and "forecast" further on.')
+        return Table(rows)
 
     def _parameters(self) -> Table | None:
         rows = [["parameter", "guess", "fitted", "give or take"]]
@@ -174,7 +182,7 @@ class Summary:
                 ours, theirs = (np.array([*of[kind].values()], float) for of in (stage, kalman))
                 times = ratio(ours, theirs)
                 cells[heading] = _cell(times if times != np.inf else None)
-        if self._trained and self._trained.settings.get("papers_cost", True):
+        if self._aims_at_cost:
             cells["cost"] = _cell(stage["cost"])
         seconds = stage["settling_time"]
         settles = "never" if seconds is None else f"{float(f'{seconds:.3g}'):g} s"

@@ -53,16 +53,30 @@ def of_template(folder, name):
     return Policy(model, None, variances=(*sizes, 3.0, 40.0), prior=prior)
 
 
+def check_against_builds(folder, header):
+    cost = cost_of(header, "obs")
+    for chip in cost.flash:
+        flash, stack, state = built(folder, header, chip)
+        assert 1 / 1.5 < cost.flash[chip] / flash < 1.5
+        assert 1 / 1.5 < cost.stack[chip] / stack < 1.5 if cost.stack[chip] else stack < 64
+        assert cost.state == state or chip == "an AVR"
+
+
 @pytest.mark.parametrize("name", [*plantfile.TEMPLATES, "constant"])
 def test_the_estimates_are_within_half_as_much_again_of_a_build(tmp_path, require, name):
     require("arm-none-eabi-gcc", "avr-gcc")
     policy = Policy(swinging(), [-0.02, 0.3]) if name == "constant" else of_template(tmp_path, name)
-    cost = cost_of(header := c_header(policy), "obs")
-    for chip in COMPILERS:
-        flash, stack, state = built(tmp_path, header, chip)
-        assert 1 / 1.5 < cost.flash[chip] / flash < 1.5
-        assert 1 / 1.5 < cost.stack[chip] / stack < 1.5 if cost.stack[chip] else stack < 64
-        assert cost.state == state or chip == "an AVR"
+    check_against_builds(tmp_path, c_header(policy))
+
+
+@pytest.mark.parametrize("kind", ["double", "fixed"])
+def test_so_are_those_of_the_other_types(tmp_path, require, kind):
+    require("arm-none-eabi-gcc", "avr-gcc")
+    rng = np.random.default_rng(0)
+    model = Model(*(rng.uniform(-0.3, 0.3, (k, j)) for k, j in ((4, 4), (4, 1), (2, 4))), dt=1)
+    ranges = dict.fromkeys((*model.inputs, *model.outputs), 10) if kind == "fixed" else None
+    policy = Policy(model, rng.uniform(-0.3, 0.3, (4, 2)))
+    check_against_builds(tmp_path, c_header(policy, type=kind, ranges=ranges))
 
 
 def test_export_counts_the_operations_and_refuses_another_language(cli, policy, tmp_path):

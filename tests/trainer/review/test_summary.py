@@ -55,6 +55,7 @@ def test_stages_that_repeat_are_folded_and_an_unchecked_error_is_not_claimed(cli
     out = cli("train", "log.csv", "--model", "p.toml", "--out", "p.json", "--gain", "varying").out
     assert out.startswith("The state error was not measured\n")
     assert "Spot checks of 'angle' would help most" in out and "Read the warnings" not in out
+    out = cli("evaluate", "p.json", "log.csv").out
     rows = re.findall(r"(?m)^(\w+ \w+) +[\d.]+ .* s$", out)
     folded = re.findall(r"is also the (\w+ \w+)", " ".join(out.split()))
     assert folded and sorted(rows + folded) == sorted([*STAGES, "varying gain"])
@@ -68,3 +69,12 @@ def test_a_robot_has_one_stage_and_exports_with_no_warning(cli, folder):
     out = cli("train", "log.csv", "--model", "plant.toml", "--out", "p.json").out
     assert "tuned EKF itself" in out and "settles in" not in out
     assert cli("export", "p.json", "--out", "o.h").err == ""
+
+
+def test_a_small_rig_fits_one_screen_and_gets_no_advice_twice(cli, folder):
+    cli("init", "--template", "pendulum")
+    cli("simulate", "pendulum", "--out", "log.csv", "--samples", 600)
+    done = cli("train", "log.csv", "--model", "plant.toml", "--out", "p.json")
+    assert len(done.out.splitlines()) <= 24 and "give or take" in done.out
+    said = " ".join((done.err + done.out).split()).lower()
+    assert said.count("[references]") == said.count("spot checks") == 1
