@@ -88,8 +88,8 @@ class Equations:
                 f"the parameter {unused[0]!r} is in no equation, so it cannot be fitted. "
                 "Use it, delete it, or move it to [constants]"
             )
-        self._f = self._program(self.write_rates)
-        self._h = self.measure_program()
+        self._f = self._program(Builder(), self.write_rates)
+        self._h = self._program(Guarded(), self.write_outputs)
         for program, title in ((self._f, "derivatives"), (self._h, "measurements")):
             if len(program.steps) > MAX_OPERATIONS:
                 raise InputError(
@@ -97,7 +97,7 @@ class Equations:
                     f"{MAX_OPERATIONS}. Simplify the model"
                 )
         _check_finite("derivatives", self.states, self._f, *point, self.theta)
-        unguarded = self._program(self.write_outputs)
+        unguarded = self._program(Builder(), self.write_outputs)
         _check_finite("measurements", self.outputs, unguarded, *point, self.theta)
         self.is_linear = (
             not noise
@@ -123,11 +123,9 @@ class Equations:
         """Of dx/dt by [x, u], (..., n, n + m)."""
         return self._f.jacobian(x, u, self.theta)
 
-    def jacobians(
-        self, x: ArrayLike, u: ArrayLike, theta: ArrayLike | None = None
-    ) -> tuple[Array, Array, Array, Array]:
+    def jacobians(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array, Array, Array]:
         """A, B, C, D, with x's leading axes: the exact slopes of `advance` and `measure`."""
-        AB, CD = (p.jacobian(x, u, self._or_own(theta)) for p in (self._step, self._h))
+        AB, CD = (program.jacobian(x, u, self.theta) for program in self.programs)
         return AB[..., : self.n], AB[..., self.n :], CD[..., : self.n], CD[..., self.n :]
 
     def discrete(self, theta: ArrayLike | None = None) -> Affine:
@@ -169,16 +167,10 @@ class Equations:
         seconds = builder.expression(self.delays[output], scope)
         return builder.finish([seconds]).run((), u)[..., 0]
 
-    def advance_program(self, *, fixed: bool = False) -> Program:
-        """`advance` as a program of x, u and theta; or if `fixed`, with theta's numbers in it."""
-        builder, (method, count) = Guarded(), self.integrator
-        f = partial(self.write_rates, builder, fixed=fixed)
-        x = integrators.substep(builder, method, f, variables("x", self.n), self.dt / count)
-        return builder.finish(x, count)
-
-    def measure_program(self, *, fixed: bool = False) -> Program:
-        """`measure` as a program, likewise."""
-        return self._program(self.write_outputs, fixed, Guarded)
+    @property
+    def programs(self) -> tuple[Program, Program]:
+        """`advance` and `measure`, as programs of x, u and theta."""
+        return self._step, self._h
 
     def integrated_by(self, integrator: Integrator) -> "Equations":
         """The same equations under another integrator, which may be finer than a model's can."""
@@ -208,7 +200,10 @@ class Equations:
 
     @cached_property
     def _step(self) -> Program:
-        return self.advance_program()
+        builder, (method, count) = Guarded(), self.integrator
+        f = partial(self.write_rates, builder, fixed=False)
+        x = integrators.substep(builder, method, f, variables("x", self.n), self.dt / count)
+        return builder.finish(x, count)
 
     def _or_own(self, theta: ArrayLike | None) -> ArrayLike:
         return self.theta if theta is None else theta
@@ -218,14 +213,8 @@ class Equations:
         known = (*self.states, *self.inputs, *self.parameters)
         return dict(zip(known, (*x, *variables("u", self.m), *theta), strict=True)) | self.constants
 
-    def _program(
-        self,
-        write: Callable[..., list[Operand]],
-        fixed: bool = False,
-        kind: type[Builder] = Builder,
-    ) -> Program:
-        builder = kind()
-        return builder.finish(write(builder, variables("x", self.n), fixed))
+    def _program(self, builder: Builder, write: Callable[..., list[Operand]]) -> Program:
+        return builder.finish(write(builder, variables("x", self.n), fixed=False))
 
     def _default_integrator(self, x: Array, u: Array) -> Integrator:
         poles = np.linalg.eigvals(self._f.jacobian(x, u, self.theta)[:, : self.n])

@@ -63,7 +63,7 @@ def entry_points(equations: Equations) -> tuple[Any, Any]:
     They never raise: a domain error gives NaN or infinity. Equations that differ only in theta
     share one pair.
     """
-    programs = equations.advance_program(), equations.measure_program()
+    programs = equations.programs
     advance, measure = ("\n    ".join(python_lines(program)) for program in programs)
     arrays = lookup_arrays(step for program in programs for step in program.steps)
     module = generated_module(_ENTRY_POINTS.format(arrays=arrays, advance=advance, measure=measure))

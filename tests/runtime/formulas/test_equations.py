@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from qnnobs import InputError, Model
+from qnnobs.runtime.model import dynamics
 from qnnobs.runtime.model.model import arguments
 from tests.support import pendulum, run
 
@@ -103,9 +104,9 @@ def test_stiffness_that_only_the_logs_reach_is_refused():
 
 
 def test_the_pendulums_step_wastes_no_operations():
-    program = swinging(dt=0.01).equations.advance_program(fixed=True)
+    program = dynamics.advance_program(swinging(dt=0.01))
     assert len(program.steps) == 18  # twice a sine, two products and two sums; and four x + h k
-    squared = first_order("u - x", "x + 2*3*x^2/4").equations.measure_program(fixed=True)
+    squared = dynamics.sensor_program(first_order("u - x", "x + 2*3*x^2/4"))
     assert [step.operation for step in squared.steps] == ["mul", "mul", "add"]
 
 

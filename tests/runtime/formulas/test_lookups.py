@@ -70,8 +70,8 @@ def test_parameters_in_a_table_reach_the_interpreter_within_a_branch():
 def test_more_points_take_no_more_steps():
     def steps(count):
         y = ["p", *np.sin(np.arange(count - 1))]
-        equations = curve(np.arange(count) ** 2, y, parameters={"p": 1}).equations
-        return [len(equations.measure_program(fixed=fixed).steps) for fixed in (False, True)]
+        model = curve(np.arange(count) ** 2, y, parameters={"p": 1})
+        return [len(dynamics.programs(model, fixed)[1].steps) for fixed in (False, True)]
 
     assert steps(512) == steps(5)
 
