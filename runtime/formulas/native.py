@@ -34,55 +34,39 @@ _SYNTAX = {
     "copy": "{0}",
     "increment": "{0} + 1.0",
 }
-_ENTRY_POINTS = """import math
-
+_ENTRY_POINT = """import math
 import numpy as np
 from numba import cfunc, types
 {arrays}
-entry_point = cfunc(
-    types.void(*[types.CPointer(types.float64)] * 4), cache=CACHE, error_model="numpy"
-)
-
-
-@entry_point
-def advance(x, u, theta, out):
-    {advance}
-
-
-@entry_point
-def measure(x, u, theta, out):
-    {measure}
+@cfunc(types.void(*[types.CPointer(types.float64)] * 4), cache=CACHE, error_model="numpy")
+def entry_point(x, u, theta, out):
+    {body}
 """
 
 
-def entry_points(equations: Equations) -> tuple[Any, Any]:
-    """`advance` and `measure` as numba cfuncs, which live as long as the process.
+def entry_point(program: Program) -> Any:
+    """A program as a numba cfunc, which lives as long as the process.
 
         void (double *x, double *u, double *theta, double *out)
 
-    They never raise: a domain error gives NaN or infinity. Equations that differ only in theta
-    share one pair.
+    It never raises: a domain error gives NaN or infinity. Equal programs share one.
     """
-    programs = equations.programs
-    advance, measure = ("\n    ".join(python_lines(program)) for program in programs)
-    arrays = lookup_arrays(step for program in programs for step in program.steps)
-    module = generated_module(_ENTRY_POINTS.format(arrays=arrays, advance=advance, measure=measure))
-    return module.advance, module.measure
+    arrays, body = _lookup_arrays(program.steps), "\n    ".join(_lines(program))
+    return generated_module(_ENTRY_POINT.format(arrays=arrays, body=body)).entry_point
 
 
-def python_lines(program: Program, out: str = "out") -> list[str]:
-    """Statements for numba that read x[], u[] and theta[], and only then fill `out`.
+def entry_points(equations: Equations) -> tuple[Any, ...]:
+    """Of `advance` and `measure`. Equations that differ only in theta share them."""
+    return tuple(map(entry_point, equations.programs))
 
-    They need `math`, `np`, `lookup_arrays` and NumPy's error model. They assign to _ and to x0, u0,
-    theta0, t0 and so on.
-    """
+
+def _lines(program: Program) -> list[str]:
+    """Statements that read x[], u[] and theta[], and only then fill out[]."""
 
     def printed(v: Operand) -> str:
         return f"{v.array}{v.place}" if isinstance(v, Variable) else f"({float(v)!r})"
 
-    operands = {*program.results, *(v for step in program.steps for v in step.operands)}
-    read = sorted(v for v in operands if isinstance(v, Variable) and v.array != "t")
-    loads = [f"{printed(v)} = {v.array}[{v.place}]" for v in read]
+    loads = [f"{printed(v)} = {v.array}[{v.place}]" for v in sorted(program.arguments())]
     steps = []
     for i, (name, given) in enumerate(program.steps):
         steps.append(f"t{i} = {_applied(name, [*map(printed, given)])}")
@@ -92,7 +76,7 @@ def python_lines(program: Program, out: str = "out") -> list[str]:
         steps.append(f"{', '.join(states)} = {', '.join(results)}")
         steps = [f"for _ in range({program.repeats}):", *(f"    {line}" for line in steps)]
         results = states
-    return [*loads, *steps, *(f"{out}[{i}] = {result}" for i, result in enumerate(results))]
+    return [*loads, *steps, *(f"out[{i}] = {result}" for i, result in enumerate(results))]
 
 
 def routine_functions(routines: Routines, memory: Memory) -> Iterator[str]:
@@ -121,12 +105,12 @@ def routine_functions(routines: Routines, memory: Memory) -> Iterator[str]:
         yield "" if block else f"{indent}pass\n"
 
     everything = (line for block in routines.values() for line in statements(block))
-    yield lookup_arrays(line for line in everything if isinstance(line, Assign))
+    yield _lookup_arrays(line for line in everything if isinstance(line, Assign))
     for name, block in routines.items():
         yield f"\n\n@routine\ndef {name}_(r):\n{''.join(lines(block, '    '))}"
 
 
-def lookup_arrays(steps: Iterable[Step | Assign]) -> str:
+def _lookup_arrays(steps: Iterable[Step | Assign]) -> str:
     """Lines that define the global arrays which these steps read."""
     lookups = dict.fromkeys(s.operation for s in steps if isinstance(s.operation, Lookup))
     return "".join(

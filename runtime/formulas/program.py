@@ -144,6 +144,11 @@ class Program(NamedTuple):
                 values["x"], slopes["x"] = results, list(map(slope, self.results))
         return np.stack([np.broadcast_to(row, (*shape, size)) for row in slopes["x"]], axis=-2)
 
+    def arguments(self) -> set[Variable]:
+        """The entries of x, u and theta that its operands name."""
+        operands = (*self.results, *(v for step in self.steps for v in step.operands))
+        return {v for v in operands if isinstance(v, Variable) and v.array != "t"}
+
     def is_affine(self) -> bool:
         """Whether the results are affine in x and u, whatever theta is."""
         varies: list[bool] = []

@@ -55,7 +55,7 @@ def needs_u(model: Model) -> bool:
     if describing_inputs(model).any():
         return True
     if sensor := dynamics.sensor_program(model):
-        return any(variable.array == "u" for variable in dynamics.arguments_of(sensor))
+        return any(variable.array == "u" for variable in sensor.arguments())
     return bool(model.D.any())
 
 

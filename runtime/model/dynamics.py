@@ -10,7 +10,7 @@ from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.formulas import integrators
 from qnnobs.runtime.formulas.expressions import names
 from qnnobs.runtime.formulas.linear import undetectable
-from qnnobs.runtime.formulas.program import LARGEST, Guarded, Operand, Program, Variable, variables
+from qnnobs.runtime.formulas.program import LARGEST, Guarded, Operand, Program, variables
 from qnnobs.runtime.model.model import Model
 
 
@@ -103,12 +103,6 @@ def programs(model: Model, fixed: bool) -> list[Program]:
         x = absolute(builder := Guarded(), model, variables("x", model.n))
         found.append(builder.finish(write(builder, x, fixed)))
     return found
-
-
-def arguments_of(program: Program) -> set[Variable]:
-    """The entries of x and u that a program reads."""
-    operands = (*program.results, *(v for step in program.steps for v in step.operands))
-    return {v for v in operands if isinstance(v, Variable) and v.array != "t"}
 
 
 def output_error(model: Model, sensor: Program | None, x: Array, u: Array, y: Array) -> Array:

@@ -9,23 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.formulas.native import generated_module, lookup_arrays, python_lines
+from qnnobs.runtime.formulas.native import entry_point
 from qnnobs.runtime.formulas.program import Operand, Program, Step, Variable
 from qnnobs.runtime.model import conditions, dynamics
 from qnnobs.runtime.policy.gate import OPENING, closing_rate
 from qnnobs.runtime.policy.policy import Policy
 
 STEP, UPDATE, PREDICT, UNEVEN = range(4)  # what a kernel is asked to do with a sample
-_ENTRY_POINT = """import math
-
-import numpy as np
-from numba import cfunc, types
-{}
-
-@cfunc(types.void(*[types.CPointer(types.float64)] * 4), cache=CACHE, error_model="numpy")
-def entry_point(x, u, theta, out):
-    {}
-"""
 
 
 class Layout(NamedTuple):
@@ -132,6 +122,5 @@ def _routine(program: Program) -> tuple[int, list[float]]:
         return Variable("theta", len(numbers) - 1)
 
     steps = tuple(Step(name, tuple(map(named, operands))) for name, operands in program.steps)
-    lines = python_lines(Program(steps, tuple(map(named, program.results)), program.repeats))
-    source = _ENTRY_POINT.format(lookup_arrays(steps), "\n    ".join(lines))
-    return generated_module(source).entry_point.address, numbers
+    results = tuple(map(named, program.results))
+    return entry_point(Program(steps, results, program.repeats)).address, numbers
