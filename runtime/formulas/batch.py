@@ -20,16 +20,16 @@ from qnnobs.runtime.formulas.routines import Assign, Block, Branch, Memory, Rout
 
 Code = NDArray[np.int64]  # rows of [operation, target, a, b, c]
 _NAMES = (
-    *("mul", "add", "sub", "copy", "store", "div", "neg", "below", "and", "but_not", "skip"),
+    *("mul", "add", "sub", "copy", "store", "div", "neg", "below", "but_not", "skip"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh", "exp", "log", "sqrt", "pow"),
     *("abs", "sign", "min", "max", "nearest", "finite", "increment", "search", "entry"),
     *("add_product", "sub_product"),
 )
-MUL, ADD, SUB, COPY, STORE, DIV, NEG, BELOW, AND, BUT_NOT, SKIP = range(11)
-SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, TANH, EXP, LOG, SQRT, POW = range(11, 23)
-ABS, SIGN, MIN, MAX, NEAREST, FINITE, INCREMENT = range(23, 30)
-SEARCH, ENTRY = range(30, 32)  # b more rows follow, whose targets are the items' registers
-ADD_PRODUCT, SUB_PRODUCT = range(32, 34)  # c + a b and c - a b, rounded as two steps are
+MUL, ADD, SUB, COPY, STORE, DIV, NEG, BELOW, BUT_NOT, SKIP = range(10)
+SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, TANH, EXP, LOG, SQRT, POW = range(10, 22)
+ABS, SIGN, MIN, MAX, NEAREST, FINITE, INCREMENT = range(22, 29)
+SEARCH, ENTRY = range(29, 31)  # b more rows follow, whose targets are the items' registers
+ADD_PRODUCT, SUB_PRODUCT = range(31, 33)  # c + a b and c - a b, rounded as two steps are
 
 
 class Assembler:
@@ -89,7 +89,7 @@ class Assembler:
             elif isinstance(statement, Branch):
                 test, inner = self._new(), self._new()
                 yield BELOW, test, read(statement.value), read(statement.limit)
-                for combine, arm in ((AND, statement.then), (BUT_NOT, statement.otherwise)):
+                for combine, arm in ((MUL, statement.then), (BUT_NOT, statement.otherwise)):
                     if body := list(self._block(arm, inner, uses, held)):
                         yield from (
                             (combine, inner, mask, test),
@@ -205,9 +205,6 @@ def execute(code: Code, r: Array) -> None:
         elif operation == BELOW:
             for i in range(lanes):
                 r[t, i] = abs(r[a, i]) < r[b, i]
-        elif operation == AND:
-            for i in range(lanes):
-                r[t, i] = r[a, i] * r[b, i]
         elif operation == SKIP:
             taken = False
             for i in range(lanes):
