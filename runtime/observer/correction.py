@@ -3,7 +3,6 @@
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
-from qnnobs.runtime.formulas.native import routine_functions
 from qnnobs.runtime.network.machine import Machine
 from qnnobs.runtime.observer import kernels, varying_gain
 from qnnobs.runtime.observer.constant_gain import ConstantGain
@@ -12,17 +11,7 @@ from qnnobs.runtime.observer.varying_gain import VaryingGain
 from qnnobs.runtime.policy.policy import Policy, network_parts
 
 _NAMES = {STEP: "step", UPDATE: "update", PREDICT: "predict"}
-_SOURCE = """import math
-
-import numba
-import numpy as np
-
-from qnnobs.runtime.observer.intrinsics import floats
-from qnnobs.runtime.observer.memory import STEP, UPDATE
-
-routine = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-{}
-
+_CALLS = """
 def sample(memory, which):
     r = floats(memory, 0)
     if which == STEP:
@@ -49,8 +38,8 @@ class Correction:
         machine.execute("narrow")
         self._compiled = None
         if not varying_gain.is_too_large(machine.routines):
-            printed = "".join(routine_functions(machine.routines, machine.layout))
-            self._compiled = kernels.sample_of(kernels.module_of(_SOURCE.format(printed)))
+            module = kernels.with_routines(_CALLS, machine.routines, machine.layout)
+            self._compiled = kernels.sample_of(module)
 
     def sample(self, memory: Array, which: int) -> bool:
         if sound := self._gain.kernels.sample(memory, which):

@@ -10,11 +10,20 @@ import numba
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.jit import compiled
-from qnnobs.runtime.formulas.native import generated_module
+from qnnobs.runtime.formulas.native import generated_module, routine_functions
+from qnnobs.runtime.formulas.routines import Memory, Routines
 from qnnobs.runtime.observer import constant_kernels, intrinsics
 from qnnobs.runtime.observer.memory import Layout
 
 _FLAT = numba.float64[::1]
+_IMPORTS = """import math
+import numba
+import numpy as np
+from qnnobs.runtime.observer.intrinsics import floats
+from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE
+
+routine = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+"""
 
 
 class Kernels(NamedTuple):
@@ -28,7 +37,7 @@ class Kernels(NamedTuple):
 def for_layout(at: Layout) -> Kernels:
     """Of a constant gain. Each layout has a copy of the module, and so a cache of its own."""
     code = _code_of(constant_kernels)
-    module = module_of(f"# {at}\n# {_digest(code)}\n", code)
+    module = _module_of(f"# {at}\n# {_digest(code)}\n", code)
     # numba takes a module's attributes as constants, sooner than it does a tuple's fields.
     module.at = ModuleType("layout")
     vars(module.at).update(at._asdict())
@@ -37,7 +46,12 @@ def for_layout(at: Layout) -> Kernels:
     return entry_points(module)
 
 
-def module_of(source: str, code: CodeType | None = None) -> Any:
+def with_routines(calls: str, routines: Routines, memory: Memory) -> Any:
+    """A module of the source `calls`, in which each routine is a function name_(r)."""
+    return _module_of("".join([_IMPORTS, *routine_functions(routines, memory), calls]))
+
+
+def _module_of(source: str, code: CodeType | None = None) -> Any:
     # The cache is found by the source, so an edit of the intrinsics must change that too.
     return generated_module(f"{source}# {_digest(_code_of(intrinsics))}\n", code)
 

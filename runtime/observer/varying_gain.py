@@ -1,13 +1,14 @@
 """An observer with a varying gain: the routines of `ekf_calls`, made ready to run."""
 
 import math
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.formulas import batch
-from qnnobs.runtime.formulas.native import routine_functions
 from qnnobs.runtime.formulas.routines import Memory, Routines, statements
 from qnnobs.runtime.model.conditions import needs_u, optional_inputs
 from qnnobs.runtime.observer import kernels
@@ -18,17 +19,7 @@ from qnnobs.runtime.policy.system import LONGEST_STEP
 
 _MOST_COMPILED = 12_000  # statements. More would take numba minutes, so they are run as they stand
 _RARE = ("widen", "deviation")  # not worth compiling
-_SOURCE = """import math
-
-import numba
-import numpy as np
-
-from qnnobs.runtime.observer.intrinsics import floats
-from qnnobs.runtime.observer.memory import PREDICT, STEP, UPDATE
-
-routine = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-{routines}
-
+_CALLS = """
 def sample(memory, which):
     r = floats(memory, 0)
     for j in range({u.start}, {u.stop} if which != UPDATE or {needs_u} else 0):
@@ -82,8 +73,7 @@ class VaryingGain:
     """
 
     def __init__(self, policy: Policy) -> None:
-        model = policy.model
-        self._model, self._needs_u, self._optional = model, needs_u(model), optional_inputs(model)
+        model = self._model = policy.model
         parts, n, p = ekf_calls.filter_of(policy), model.n, model.p
         routines, self._substeps = ekf_calls.routines(policy, parts), parts.system.substeps
         named = {"u": model.m, "y": p, "x_now": n, "x_next": n, "h": 2, "rejected": p}
@@ -98,15 +88,13 @@ class VaryingGain:
         self.memory, self.variables = registers.ravel(), layout.variables
         self.slots = {name: self.memory[span] for name, span in layout.arrays.items()}
 
+        bits = sum(1 << j for j in np.flatnonzero(optional_inputs(model)).tolist())
+        calls = _CALLS.format(model=model, needs_u=needs_u(model), optional=bits, **layout.arrays)
         if large:
-            self.kernels = kernels.Kernels(self._sample, self._run)
+            self.kernels = _in_python(calls, self._interpreted)
         else:
             wanted = routines | {"uneven_part": routines.get("uneven_part", []), "deviation": []}
-            printed = "".join(routine_functions(wanted, layout))
-            bits = sum(1 << j for j in np.flatnonzero(self._optional).tolist())
-            fields = {"model": model, "needs_u": self._needs_u, "optional": bits, **layout.arrays}
-            module = kernels.module_of(_SOURCE.format(routines=printed, **fields))
-            self.kernels = kernels.entry_points(module)
+            self.kernels = kernels.entry_points(kernels.with_routines(calls, wanted, layout))
 
     def forget(self) -> Array:
         """Start afresh, and return the place of the estimate less the operating point."""
@@ -127,23 +115,11 @@ class VaryingGain:
     def surprise(self) -> float:
         return float(self.slots["surprise"][0])
 
-    def _sample(self, _: Array, which: int) -> bool:
-        """As the compiled function of that name, for a model too large to compile."""
-        sound = np.isfinite(self.slots["u"]) | self._optional
-        if (which != UPDATE or self._needs_u) and not sound.all():
-            return False
-        for _part in range(int(self.slots["h"][1]) if which == UNEVEN else 0):
-            self._interpreted["uneven_part"]()
-        names = {STEP: "step", UPDATE: "update", PREDICT: "predict", UNEVEN: "end_sample"}
-        self._interpreted[names[which]]()
-        return True
 
-    def _run(self, _: Array, us: Array, ys: Array, xs: Array, current: bool, counts: Array) -> None:
-        slots, n, m, p = self.slots, self._model.n, self._model.m, self._model.p
-        for k, y in enumerate(ys.reshape(-1, p)):
-            slots["u"][:], slots["y"][:], slots["readings"][:] = us[k * m : (k + 1) * m], y, np.nan
-            if current:
-                self._interpreted["update"]()
-            xs.reshape(-1, n)[k] = slots["x_now" if current else "x_next"]
-            self._interpreted["predict" if current else "step"]()
-            counts.reshape(-1, p)[k : k + 1] = slots["rejected"]
+def _in_python(calls: str, routines: Mapping[str, Callable[[], None]]) -> kernels.Kernels:
+    """The same calls uncompiled, of routines that are bound to the memory already."""
+    scope: dict[str, Any] = {f"{name}_": lambda _, run=run: run() for name, run in routines.items()}
+    scope |= {"STEP": STEP, "UPDATE": UPDATE, "PREDICT": PREDICT}
+    scope |= {"math": math, "floats": lambda memory, _: memory.data}
+    exec(calls, scope)
+    return kernels.Kernels(scope["sample"], scope["run"])
