@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 from threadpoolctl import threadpool_limits
 
+from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.columns import Column
 from qnnobs.runtime.common.errors import InputError, RunError, warn
 from qnnobs.runtime.common.limits import MAX_STATES
@@ -15,13 +17,14 @@ from qnnobs.trainer.identify.predictor import mean_squares, replay
 from qnnobs.trainer.identify.reading import Names
 from qnnobs.trainer.identify.realisation import realised
 from qnnobs.trainer.identify.records import records_of
-from qnnobs.trainer.identify.spikes import spikes
 from qnnobs.trainer.identify.summary import Identified
 from qnnobs.trainer.logs.loading import Logs
 from qnnobs.trainer.replay import dataset
 from qnnobs.trainer.replay.dataset import Dataset
 
 _ONLY_NOISE = 0.95  # of an output's variance, left unpredicted
+_WINDOW = 5  # readings, so a spike lasts for one or two
+_USUAL, _TIMES = 0.95, 10  # a quantile of the distance from the median, and how far past it
 
 
 def identify(
@@ -115,15 +118,25 @@ def identified(
 
 
 def _without_spikes(data: Dataset, labels: list[str]) -> Dataset:
-    """`labels` name the outputs and the references."""
+    """They would steer a least-squares fit. `labels` name the outputs and the references."""
     values = np.hstack([data.signals.y, data.references])
     for label, column in zip(labels, values.T, strict=False):
-        if len(rows := np.flatnonzero(spikes(column))):
+        if len(rows := np.flatnonzero(_spikes(column))):
             log, place = data.where(rows[0])
             warn(f"{log}: left out {len(rows)} false reading(s) of {label}, the first at {place}")
             column[rows] = np.nan
     y, references = np.hsplit(values, data.signals.y.shape[1:])
     return replace(data, signals=data.signals._replace(y=y), references=references)
+
+
+def _spikes(column: Array) -> Mask:
+    """(N,), readings far from their neighbours, beside both the noise and the signal's range."""
+    found, known = np.zeros(len(column), bool), np.isfinite(column)
+    if known.sum() > _WINDOW:
+        medians = median_filter(column[known], _WINDOW, mode="mirror")
+        apart = np.abs(column[known] - medians)
+        found[known] = apart > max(_TIMES * np.quantile(apart, _USUAL), np.ptp(medians) / 2)
+    return found
 
 
 def _check_order(order: object, references: int) -> None:

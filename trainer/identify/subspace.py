@@ -33,8 +33,7 @@ def regression(regressors: Array, targets: Array) -> Array:
 
 def residual(regressors: Array, targets: Array) -> Array:
     """What the regressors and a constant leave of the targets."""
-    regressors = np.column_stack([regressors, np.ones(len(targets))])
-    return targets - regressors @ regression(regressors, targets)
+    return _affine_fit(regressors, targets)[2]
 
 
 def inner_rows(records: Records, before: int, after: int) -> Rows:
