@@ -34,7 +34,7 @@ class Arithmetic:
 
     def __init__(self, kind: str, prefix: str = "") -> None:
         self._real: Any = np.float32 if kind == "float" else np.float64
-        self._suffix, self._prefix = "f" * (kind == "float"), prefix
+        self._suffix, self.prefix = "f" * (kind == "float"), prefix
         self.digits: int = np.finfo(self._real).nmant + 1
         self.functions: set[str] = set()
         self.arrays: dict[tuple[Operand, ...], str] = {}
@@ -69,12 +69,12 @@ class Arithmetic:
         """`value` less whole periods; or itself, for a period of zero."""
         if not period:
             return value
-        return f"{self._prefix}_wrap_({value}, {self.literal(period)}, {self.literal(1 / period)})"
+        return f"{self.prefix}_wrap_({value}, {self.literal(period)}, {self.literal(1 / period)})"
 
     def program(self, program: Program) -> tuple[Sequence[str], Sequence[str]]:
         """One pass, which reads x[] and u[]: its statements, and then its results."""
         statements = [
-            f"const {self._prefix}_real t{i} = {self.applied(name, map(self.operand, operands))};"
+            f"const {self.prefix}_real t{i} = {self.applied(name, map(self.operand, operands))};"
             for i, (name, operands) in enumerate(program.steps)
         ]
         return statements, list(map(self.operand, program.results))
@@ -82,15 +82,15 @@ class Arithmetic:
     def applied(self, operation: str | Lookup, operands: Iterable[str]) -> str:
         if isinstance(operation, Lookup):
             items, (a,) = operation.items, operands
-            array = self.arrays.setdefault(items, f"{self._prefix}_table{len(self.arrays)}_")
+            array = self.arrays.setdefault(items, f"{self.prefix}_table{len(self.arrays)}_")
             if operation.kind == "entry":
                 return f"{array}[(int){a}]"
-            return f"{self._prefix}_search_({array}, {len(items)}, {a})"
+            return f"{self.prefix}_search_({array}, {len(items)}, {a})"
         if operation in OPERATORS:
             return OPERATORS[operation].format(*operands)
         self.functions.add(operation)
         own = operation in OWN_FUNCTIONS or operation == "sqrt"
-        name = f"{self._prefix}_{operation}_" if own else operation + self._suffix
+        name = f"{self.prefix}_{operation}_" if own else operation + self._suffix
         return f"{name}({', '.join(operands)})"
 
     def sine_series(self) -> list[str]:

@@ -19,10 +19,9 @@ from qnnobs.runtime.policy.gate import OPENING, closing_rate
 from qnnobs.runtime.policy.implausible import SURPRISE_CAP, SURPRISE_POLE
 from qnnobs.runtime.policy.policy import Policy, with_constant_gain, with_network
 from qnnobs.trainer.export.arithmetic import OWN_FUNCTIONS, Arithmetic, Term
-from qnnobs.trainer.export.network import network_in_c
 from qnnobs.trainer.export.opening import TEMPLATES, harmless, opening
 from qnnobs.trainer.export.precision import check_float
-from qnnobs.trainer.export.varying import varying_parts
+from qnnobs.trainer.export.printer import network_in_c, varying_parts
 from qnnobs.trainer.replay.gains import trimmed
 from qnnobs.trainer.review import provenance
 
@@ -145,7 +144,7 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
     templates = {name: name for name in ("errors", "start", "calls", "numbers")}
     templates["fields"] = f"{policy.gain}-fields"
     if policy.variances:
-        values |= varying_parts(policy, code, prefix) | {"gate": policy.gate, "window": 1}
+        values |= varying_parts(policy, code) | {"gate": policy.gate, "window": 1}
     else:
         values |= _corrections(policy, code) | _prediction(model, code)
         sizes = policy.error_bars and policy.error_bars.innovations
@@ -155,7 +154,7 @@ def _floating_header(policy: Policy, type: str, prefix: str) -> str:
             "cap": SURPRISE_CAP,
         }
         values["gate"], templates["recursion"] = _gate(policy, code), "recursion"
-    values["network"] = policy.network and network_in_c(policy, code, prefix)
+    values["network"] = policy.network and network_in_c(policy, code)
     values["needs_math"] = bool(code.functions - OWN_FUNCTIONS)  # known once all is printed
     values["opening"] = opening(policy, prefix, values["window"])
     for part, template in templates.items():
@@ -182,9 +181,8 @@ def _error_bars(policy: Policy, code: Arithmetic) -> dict[str, Any]:
 def _errors(policy: Policy, sensor: Program | None, code: Arithmetic) -> dict[str, Any]:
     model = policy.model
     limits = dynamics.error_limits(model, code.digits)
-    if (
-        code.digits < 53 and not policy.variances
-    ):  # leave a float room for what the gains make of an error
+    if code.digits < 53 and not policy.variances:
+        # Leave a float room for what the gains make of an error.
         on_errors = np.vstack([policy.K, policy.M])[:, -policy.window * model.p :]
         gains = np.abs(on_errors).reshape(-1, model.p).max(axis=0, initial=1)
         limits = np.minimum(limits, LARGEST / 2 ** np.floor(np.log2(gains)))
