@@ -1,6 +1,5 @@
 """Whether a network would gain on rows that it was not fitted to, and under which penalty."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +41,20 @@ def chosen(Z: Array, Y: Array, clipped: Array, runs: Rows) -> Choice:
     _, runs, lengths = np.unique(runs, return_inverse=True, return_counts=True)
     quarters = np.concatenate([np.arange(length) * _FOLDS // length for length in lengths])
     F, taught = features(Z), labels(Y, runs)
-    everything = F.T @ F, taught.T @ F
-    left_out = partial(_left_out, Z, Y, taught, F, everything, clipped)
+    gram, moments = F.T @ F, taught.T @ F
+
+    def left_out(folds: Rows) -> Array:
+        """(c, betas, N), each squared error under the network and the fade of the other folds."""
+        squares = np.empty((Y.shape[1], len(BETAS), len(Z)))
+        for out in (folds == k for k in np.unique(folds)):
+            rest = gram - F[out].T @ F[out], moments - taught[out].T @ F[out]
+            v, W = optima(rest[0] / np.sum(~out), rest[1] / np.sum(~out), BETAS, Z.shape[1])
+            apart = np.sum((Z - Z[~out].mean(axis=0)) ** 2, axis=1)
+            shares = fade(apart[out] / np.quantile(apart[~out], EDGE) + clipped[out])
+            corrections = np.sum(v[..., None] * (W @ Z[out].T) ** 2, axis=2) * shares
+            squares[..., out] = (Y[out].T[:, None] - corrections) ** 2
+        return squares
+
     squares = left_out(quarters)
     folds, others = quarters, squares
     if len(lengths) > 1:
@@ -52,32 +63,11 @@ def chosen(Z: Array, Y: Array, clipped: Array, runs: Rows) -> Choice:
     after, before = _sums(others, folds), _sums(Y.T[:, None] ** 2, folds)
     each, pooled = np.sqrt(after / before), np.sqrt(after.sum(axis=0) / before.sum(axis=0))
     harm = (each.mean(axis=0) + each.max(axis=0)) / 2 if len(lengths) == 1 else pooled
-    v, _ = optima(everything[0] / len(Z), everything[1] / len(Z), BETAS, Z.shape[1])
+    v, _ = optima(gram / len(Z), moments / len(Z), BETAS, Z.shape[1])
     scores = _at_worst(squares, Y) + _WORTH + _EACH_NEURON * np.count_nonzero(v, axis=-1)
     scores = np.where(harm < 1, scores, 1)
     best = np.arange(len(scores)), scores.argmin(axis=1)
     return Choice(BETAS[best[1]] * (scores[best] < 1), pooled[best], np.fmin(scores[best], 1))
-
-
-def _left_out(
-    Z: Array,
-    Y: Array,
-    taught: Array,
-    F: Array,
-    everything: tuple[Array, Array],
-    clipped: Array,
-    folds: Rows,
-) -> Array:
-    """(c, betas, N), each squared error under the network and the fade of the other folds."""
-    squares = np.empty((Y.shape[1], len(BETAS), len(Z)))
-    for out in (folds == k for k in np.unique(folds)):
-        gram, moments = everything[0] - F[out].T @ F[out], everything[1] - taught[out].T @ F[out]
-        v, W = optima(gram / np.sum(~out), moments / np.sum(~out), BETAS, Z.shape[1])
-        apart = np.sum((Z - Z[~out].mean(axis=0)) ** 2, axis=1)
-        shares = fade(apart[out] / np.quantile(apart[~out], EDGE) + clipped[out])
-        corrections = np.sum(v[..., None] * (W @ Z[out].T) ** 2, axis=2) * shares
-        squares[..., out] = (Y[out].T[:, None] - corrections) ** 2
-    return squares
 
 
 def _at_worst(squares: Array, Y: Array) -> Array:
