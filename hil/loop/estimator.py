@@ -18,9 +18,8 @@ _MAX_COAST = 100_000  # samples; after a longer loss, start afresh
 
 class Estimator:
     def __init__(self, policy: Policy, current: bool = False) -> None:
-        from qnnobs.runtime.observer.observer import (
-            Observer,  # numba is slow to load; `record` needs none
-        )
+        # numba is slow to load, and `record` needs none.
+        from qnnobs.runtime.observer.observer import Observer
 
         model = self._model = policy.model
         self._observer, self._started = Observer(policy), False

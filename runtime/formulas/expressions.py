@@ -176,7 +176,8 @@ class _Parser:
 
     def _negated(self) -> Expression:
         count = 0
-        while self._is_not() and self._take():
+        while self._is_not():
+            self._take()
             count += 1
         tree = self._compared()
         for _ in range(count):
@@ -194,11 +195,13 @@ class _Parser:
         left, tests = self._sum(), []
         while symbol := _COMPARISONS.get(self._next.text):
             self._take()
-            pair = left, (left := self._sum())
+            right = self._sum()
             # a <= b is the opposite of a > b.
-            difference = self._call("sub", *(pair if symbol in (">", "<=") else pair[::-1]))
+            pair = (left, right) if symbol in (">", "<=") else (right, left)
+            difference = self._call("sub", *pair)
             above = self._call("max", self._call("sign", difference), 0.0)
             tests.append(self._call("sub", 1.0, above) if "=" in symbol else above)
+            left = right
         return reduce(partial(self._call, "mul"), tests) if tests else left
 
     def _truth(self, tree: Expression) -> Expression:

@@ -38,7 +38,7 @@ def hidden_states(model: Model) -> list[int]:
 
 def check_detectable(model: Model) -> None:
     """Raise InputError for a linear model with a mode that grows, and that no output sees."""
-    if model.equations and not model.equations.is_linear:
+    if is_nonlinear(model):
         return  # which may show it in motion
     if growing := [repr(model.states[i]) for i in undetectable(model.A, model.C)]:
         raise InputError(

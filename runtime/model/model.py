@@ -149,10 +149,8 @@ class Model:
                 raise InputError("give the matrices A and C, or derivatives and measurements")
             self._name(*checks.default_names(A, B, C, states, inputs, outputs))
             self._take_matrices(A, B, C, D, continuous)
-            self.x0, self.u0 = (
-                checks.point("x", x0, np.zeros(self.n)),
-                checks.point("u", u0, np.zeros(self.m)),
-            )
+            self.x0 = checks.point("x", x0, np.zeros(self.n))
+            self.u0 = checks.point("u", u0, np.zeros(self.m))
             self.y0 = checks.point("y", y0, self.C @ self.x0 + self.D @ self.u0)
             self._delay_matrices(delays)
             self.noise = declarations.noise(noise, self._signal_names, self.constants)
@@ -312,10 +310,9 @@ class Model:
     def _take_equations(self, x0: Any, u0: Any, y0: Any, delays: Any, noise: Any) -> None:
         self.derivatives = sections.one_each("derivatives", self.derivatives, self.states)
         self.measurements = sections.one_each("measurements", self.measurements, self.outputs)
-        at = self.x0, self.u0 = (
-            checks.point("x", x0, np.zeros(self.n)),
-            checks.point("u", u0, np.zeros(self.m)),
-        )
+        self.x0 = checks.point("x", x0, np.zeros(self.n))
+        self.u0 = checks.point("u", u0, np.zeros(self.m))
+        at = self.x0, self.u0
         formulas = (self.derivatives, self.measurements, self.inputs)
         known = (self.constants, self.parameters, self.inputs)
         self.delays = late.checked(delays, self.outputs, self.dt, *known)

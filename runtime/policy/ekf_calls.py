@@ -114,11 +114,15 @@ def routines(policy: Policy, parts: ekf.Filter) -> dict[str, Block]:
         roots = np.array([w.call("sqrt", v) for v in bars.variances(parts.variances(w))])
         w.store("deviations", roots + bars.growth(w.load("x", n) + model.x0))
 
-    return written(
+    ordered = (
         *parts.factors.routines(),
-        *(parts.widen, parts.restart, parts.correct, *[carry] * shared, substep),
-        *[screen] * bool(screened.any()),
-        *[parts.confine] * bool(model.bounds or model.unit_length),
-        *[uneven_part] * takes_uneven_steps(model),
-        *(take_back, end_sample, update, predict, step, deviation),
+        *(parts.widen, parts.restart, parts.correct, carry, substep, screen, parts.confine),
+        *(uneven_part, take_back, end_sample, update, predict, step, deviation),
     )
+    needed = {
+        "carry": shared,
+        "screen": screened.any(),
+        "confine": model.bounds or model.unit_length,
+        "uneven_part": takes_uneven_steps(model),
+    }
+    return written(*(part for part in ordered if needed.get(part.__name__, True)))

@@ -102,8 +102,9 @@ class ByColumns(Factors):
         w.store("F", F[self._free])
         old = list[tuple[Values, Any]]()
         for j in range(self.n):
-            while len(old) < (length := max(_length(self._pattern[:, : j + 1]), j + 1)):
-                old.append(self._column(w, k := len(old)))
+            length = max(_length(self._pattern[:, : j + 1]), j + 1)
+            for k in range(len(old), length):
+                old.append(self._column(w, k))
                 self._store_column(w, k, np.zeros(k), states[k])
             w.store("given", np.append(old[j][0], 1.0))
             w.store("scalars", [old[j][1], length, j + 1])

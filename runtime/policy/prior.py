@@ -88,10 +88,8 @@ def likeliest_state(model: Model, prior: Prior | None, u: Array, y: Array) -> Ar
 def solve(model: Model, search: Search, u: Array, y: Array) -> Array:
     """`likeliest_state`, for a search that is set up already."""
     mean, root, unit, noise, sensor, jacobian = search
-    seen, u = (
-        np.abs(usable(model, u, y)) < error_limits(model),
-        np.where(np.isfinite(u), u, model.u0),
-    )
+    seen = np.abs(usable(model, u, y)) < error_limits(model)
+    u = np.where(np.isfinite(u), u, model.u0)
 
     def errors(a: Array) -> Array:
         error = output_error(model, sensor, mean + root @ a, u, y)

@@ -102,10 +102,8 @@ class Guarded:
         its correlation with the log cancels. A linear solve picks the size, and the network then
         fits H at that size.
         """
-        current, places = (
-            self._problem.score(start, _MARGIN_SHARE),
-            _probed_places(self._problem, start.window),
-        )
+        current = self._problem.score(start, _MARGIN_SHARE)
+        places = _probed_places(self._problem, start.window)
         while True:
             probed = [*map(self._try_probing(current, places, probing()), sizes)]
             bellman = min(reversed(probed), key=lambda pair: pair[0].penalised)[1]
@@ -117,11 +115,8 @@ class Guarded:
         self, current: Scored, places: Rows, probing: Array
     ) -> Callable[[float], tuple[Scored, Bellman]]:
         """What a size of probing would lead to."""
-        signals, loss, observer = (
-            self._problem.data.signals,
-            self._problem.error_term,
-            current.candidate,
-        )
+        signals, loss = self._problem.data.signals, self._problem.error_term
+        observer = current.candidate
         shares = loss.weights(replayed([observer], signals))[places]
 
         def stage_costs(trace: Trace) -> Array:

@@ -78,11 +78,8 @@ class Program:
         if self._fit.solver == "lstsq":
             return self._split(np.linalg.lstsq(self._F, t, rcond=1e-12)[0])
         # The first solve starts cold, so that no result depends on what was solved before.
-        F, warm, form = (
-            self._F,
-            bool(self._compiled),
-            (tuple(self._weights), self._fit, self._offset),
-        )
+        warm = bool(self._compiled)
+        F, form = self._F, (tuple(self._weights), self._fit, self._offset)
         if F.size <= _MAX_PARAMETER_ENTRIES:
             self._compiled = _parametrised(F.shape, *form, threading.get_ident())
             self._compiled.features.value = F

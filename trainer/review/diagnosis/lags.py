@@ -51,12 +51,10 @@ def check_delays(given: Model, member: Varying, data: Dataset) -> None:
     """
     signals = data.signals
     for name, stated in given.delays.items():
-        equations, read = (
-            member.model.equations,
-            np.isfinite(signals.y[:, given.outputs.index(name)]),
-        )
+        i, equations = given.outputs.index(name), member.model.equations
+        read = np.isfinite(signals.y[:, i])
         delay = float(np.median(equations.delay(name, signals.u[read])) if equations else stated)
-        i, rows = given.outputs.index(name), max(round(delay / given.dt), 0)
+        rows = max(round(delay / given.dt), 0)
         starts = np.flatnonzero(data.scored & (signals.left >= rows))
         if not len(starts):
             raise delays.too_long(name, delay, "no run of the logs lasts that long")

@@ -59,12 +59,9 @@ _ALARM, _READING = "#c0392b", "#9aa3ab"
 def page(facts: dict[str, Any], evidence: Evidence) -> str:
     """`facts` is `Evaluation.as_dict()`."""
     charts, policy = Charts(evidence), evidence.policy
-    large = [
-        charts.states,
-        *[charts.state_errors] * bool(evidence.data.referenced.any()),
-        charts.outputs,
-        charts.autocorrelation,
-    ]
+    large = [charts.states, charts.state_errors, charts.outputs, charts.autocorrelation]
+    if not evidence.data.referenced.any():
+        large.remove(charts.state_errors)
     wide = {draw.__name__: embedded(draw, WIDE) for draw in large}
     small: dict[str, Callable[[float], Figure]] = {draw.__name__: draw for draw in large}
     if policy.H is not None:
@@ -81,9 +78,8 @@ def page(facts: dict[str, Any], evidence: Evidence) -> str:
         _TEMPLATE,
         evaluation=facts,
         summary=Summary(facts, evidence),
-        policy=evidence.policy,
-        uncalibrated=deviations.has_any(evidence.policy)
-        and deviations.uncalibrated(evidence.policy),
+        policy=policy,
+        uncalibrated=deviations.has_any(policy) and deviations.uncalibrated(policy),
         opinion=UNCALIBRATED,
         credits=credits(facts, evidence),
         most_panels=_MAX_PANELS,

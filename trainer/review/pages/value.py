@@ -26,10 +26,8 @@ def matrix(policy: Policy, width: float) -> Figure:
     axes, shares = figure.subplots(), (H / (np.outer(sizes, sizes) + 1e-300)).clip(-1, 1)
     axes.imshow(shares, cmap="RdBu", vmin=-1, vmax=1)
     step, size = -(-len(H) // _MOST_LABELLED), 9 if len(H) <= _MOST_NUMBERED else 6
-    names, places = (
-        [printable(name)[:24] for name in labels(policy)[::step]],
-        range(0, len(H), step),
-    )
+    names = [printable(name)[:24] for name in labels(policy)[::step]]
+    places = range(0, len(H), step)
     axes.set_xticks(places, names, fontsize=size, parse_math=False, rotation=45, ha="right")
     axes.set_yticks(places, names, fontsize=size, parse_math=False)
     for (i, j), value in np.ndenumerate(H) if len(H) <= _MOST_NUMBERED else ():
