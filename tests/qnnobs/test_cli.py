@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+import scs
 
 import qnnobs
 from tests.support import PAPER_K, PLANT, pendulum
@@ -39,8 +40,8 @@ def test_train_evaluate_and_inspect_as_json(cli, plant, log, tmp_path):
 
 
 def test_a_solvers_remarks_stay_out_of_the_json(cli, plant, log, tmp_path, monkeypatch):
-    train = qnnobs.train
-    monkeypatch.setattr(qnnobs, "train", lambda *a, **k: print("WARNING - slack") or train(*a, **k))
+    solve = scs.solve
+    monkeypatch.setattr(scs, "solve", lambda *a, **k: print("WARNING - slack") or solve(*a, **k))
     done = cli("train", log, "--model", plant, "--out", tmp_path / "p.json", "--json")
     assert json.loads(done.out)["held_out"] and "WARNING - slack" in done.err
 

@@ -9,8 +9,11 @@ has no linear term, Z2 = 0 is optimal, and the cones shrink to Z1.
 """
 
 import math
+import sys
 import threading
 import warnings
+from collections.abc import Callable
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -87,11 +90,7 @@ class Program:
         labels.value = t
         for options in self._attempts():
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # cvxpy only warns of a status that we refuse
-                    run_interruptibly(
-                        partial(problem.solve, enforce_dpp=True, warm_start=warm, **options)
-                    )
+                _quietly(partial(problem.solve, enforce_dpp=True, warm_start=warm, **options))
             except cp.SolverError:
                 raise self._failure("broke down") from None
             if problem.status == cp.OPTIMAL:
@@ -163,6 +162,17 @@ class Program:
     def _failure(self, what: str) -> RunError:
         other = "scs" if self._fit.solver == "clarabel" else "clarabel"
         return RunError(f"the solver {self._fit.solver} {what}. Try the solver {other}")
+
+
+def _quietly(solve: Callable[[], object]) -> None:
+    """cvxpy only warns of a status that we refuse, and SCS prints some remarks however it is set.
+
+    Those go to standard error, but only for the main thread: two might never swap the streams back.
+    """
+    main = threading.current_thread() is threading.main_thread()
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr) if main else nullcontext():
+        warnings.simplefilter("ignore")
+        run_interruptibly(solve)
 
 
 class _Interruptible(cp.Problem):  # type: ignore[misc]

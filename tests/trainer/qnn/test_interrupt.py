@@ -64,3 +64,11 @@ def test_ctrl_c_that_a_solver_forgets_still_reaches_python(monkeypatch, presses)
         assert signal.signal(signal.SIGINT, before) is handler
     assert len(seen) == min(presses, 1)
     assert not signal.pthread_sigmask(signal.SIG_BLOCK, []) | signal.sigpending()
+
+
+def test_a_solvers_remarks_go_to_standard_error(monkeypatch, capsys):
+    solve, X = scs.solve, np.random.default_rng(0).normal(size=(40, 2))
+    monkeypatch.setattr(scs, "solve", lambda *a, **k: print("WARNING") or solve(*a, **k))
+    QNN.fit(X, X[:, 0] ** 2, solver="scs")
+    print("ours")
+    assert capsys.readouterr() == ("ours\n", "WARNING\n")
