@@ -61,18 +61,13 @@ def through_equations(writer: Writer, model: Model, rates: Program, x: Values, h
 
     start = list(map(operand_of, x))
     after = integrators.substep(writer, model.integrator.method, f, start, operand_of(h))
-    AB = _linearised(writer, rates, x + h / 2 * writer.values(f(start)), model.m)[1] * h
+    AB = linearised(writer, rates, x + h / 2 * writer.values(f(start)), model.m)[1] * h
     FG = AB + AB[:, : model.n] @ AB / 2
     return Motion(writer.values(after), np.eye(model.n) + FG[:, : model.n], FG[:, model.n :])
 
 
-def measured(writer: Writer, outputs: Program, x: Values) -> tuple[Values, Values]:
-    """The `outputs` (p,) at x, and their Jacobian H (p, n)."""
-    return _linearised(writer, outputs, x, 0)
-
-
-def _linearised(writer: Writer, program: Program, x: Values, m: int) -> tuple[Values, Values]:
-    """The results at x, and their Jacobian by x and the first m inputs."""
+def linearised(writer: Writer, program: Program, x: Values, m: int = 0) -> tuple[Values, Values]:
+    """The results (r,) at x, and their Jacobian (r, n + m) by x and the first m inputs."""
     states = variables("x", len(x))
     at = dict(zip(states, map(operand_of, x), strict=True))
     found = [along(writer, program, at, {v: 1.0}) for v in states + variables("u", m)]

@@ -105,7 +105,7 @@ class Parts:
     def _take_readings(self, w: Writer) -> None:
         model, x = self.model, w.load("prior", self.model.n)
         if sensor := dynamics.sensor_program(model):
-            expected = linearisation.measured(w, sensor, x)[0]
+            expected = linearisation.linearised(w, sensor, x)[0]
         else:
             expected = model.C @ x + model.D @ (w.given("u", model.m) - model.u0) + model.y0
         for i, e in enumerate(w.given("y", model.p) - expected):

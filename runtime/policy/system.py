@@ -43,7 +43,7 @@ class System:
     def measure(self, w: Writer, x: Values) -> tuple[Values, Values]:
         """The outputs (p,) at x, and their Jacobian (p, n)."""
         if self._programs:
-            return linearisation.measured(w, self._programs[1], x)
+            return linearisation.linearised(w, self._programs[1], x)
         sensor = self._matrices(w)[self.model.n :]
         return linearisation.through_matrices(sensor, x, self._inputs(w))[:2]
 

@@ -53,7 +53,7 @@ def test_parameters_in_a_table_reach_the_interpreter_within_a_branch():
 
     def sensor(w):
         with w.below(w.given("x", 1)[0], 10):
-            y, H = linearisation.measured(w, dynamics.programs(model, False)[1], w.given("x", 1))
+            y, H = linearisation.linearised(w, dynamics.programs(model, False)[1], w.given("x", 1))
             w.store("out", [y[0], H[0, 0]])
 
     memory = Memory(routines := written(sensor), {})
