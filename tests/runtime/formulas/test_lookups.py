@@ -53,7 +53,7 @@ def test_parameters_in_a_table_reach_the_interpreter_within_a_branch():
 
     def sensor(w):
         with w.below(w.given("x", 1)[0], 10):
-            y, H = linearisation.measured(w, dynamics.programs(model, False)[1], w.given("x", 1))
+            y, H = linearisation.linearised(w, dynamics.programs(model, False)[1], w.given("x", 1))
             w.store("out", [y[0], H[0, 0]])
 
     memory = Memory(routines := written(sensor), {})
@@ -70,8 +70,8 @@ def test_parameters_in_a_table_reach_the_interpreter_within_a_branch():
 def test_more_points_take_no_more_steps():
     def steps(count):
         y = ["p", *np.sin(np.arange(count - 1))]
-        equations = curve(np.arange(count) ** 2, y, parameters={"p": 1}).equations
-        return [len(equations.measure_program(fixed=fixed).steps) for fixed in (False, True)]
+        model = curve(np.arange(count) ** 2, y, parameters={"p": 1})
+        return [len(dynamics.programs(model, fixed)[1].steps) for fixed in (False, True)]
 
     assert steps(512) == steps(5)
 
