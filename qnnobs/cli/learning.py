@@ -1,8 +1,6 @@
 """Commands that train, replay and export a policy."""
 
 import re
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -92,8 +90,7 @@ def train(
     plant = _model_or_policy(model)
     if gamma is not None:
         plant = (plant if isinstance(plant, qnnobs.Model) else plant_of(plant)).replace(gamma=gamma)
-    # SCS prints some remarks even when told to be quiet, and they must not get into the JSON.
-    with progress_bar() as progress, redirect_stdout(sys.stderr):
+    with progress_bar() as progress:
         result = qnnobs.train(
             plant,
             logs,

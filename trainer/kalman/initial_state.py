@@ -67,14 +67,21 @@ def left_open(model: Model, prior: Prior) -> Array:
     return np.asarray(search.root @ unseen @ search.root.T)
 
 
-def well_started(member: Varying, data: Dataset) -> Dataset:
-    """With each run's start fitted, if the filter would lose its way from the one that it has."""
-    signals = fitted_starts(member, data.signals, data.state_periods, _LOST_START)
+def well_started(member: Varying, data: Dataset, cold: Mask | bool = False) -> Dataset:
+    """With each run's start fitted, if the filter would lose its way from the one that it has.
+
+    An excerpt's is always fitted, unless it is meant to start `cold` (runs,). No observer began
+    there, and the noise would be bent until such a start cost too little to count as lost.
+    """
+    margins = np.where(cold | ~data.excerpts, _LOST_START, 0)
+    signals = fitted_starts(member, data.signals, data.state_periods, margins)
     return data.started_from(signals.initial)
 
 
-def fitted_starts(member: Varying, signals: Signals, periods: Array, margin: float) -> Signals:
-    """With each run begun from its likeliest state, if that gains `margin` in -2 log likelihood.
+def fitted_starts(
+    member: Varying, signals: Signals, periods: Array, margins: Array | float
+) -> Signals:
+    """With each run begun from its likeliest state, if that gains its margin in -2 log likelihood.
 
     An EKF that starts far out linearises in the wrong place, and never takes that back. The hidden
     states are tried as they are later in the run, with each angle of some `periods` (n,) all the
@@ -93,7 +100,8 @@ def fitted_starts(member: Varying, signals: Signals, periods: Array, margin: flo
         total = np.sum(surprisal(e, S), axis=(1, 2), where=np.isfinite(part.y))
         return np.asarray(np.nan_to_num(total + np.sum(apart**2, axis=1), nan=np.inf))
 
-    for start, (first, end) in zip(initial, pairwise(signals.bounds.tolist()), strict=True):
+    runs, margins = pairwise(signals.bounds.tolist()), margins + np.zeros(len(initial))
+    for start, (first, end), margin in zip(initial, runs, margins, strict=True):
         part = signals.excerpt(first, min(first + _ROWS, end), start)
         later = now[np.linspace(first, end - 1, _TRIED).astype(int)] + turns
         tried = np.vstack([start, np.where(hidden, later, start)])

@@ -152,9 +152,9 @@ class Space:
         initial = np.maximum(np.diag(anywhere.covariance), least).clip(LEAST, MOST / 1e4)
         spreads = np.sqrt(np.diag(prior.covariance) + np.minimum(known, initial))
         space = replace(self, initial=initial, spreads=spreads)
-        return replace(
-            space, data=well_started(space.member(point), started(model, data, anywhere))
-        )
+        in_use = started(model, data, anywhere).signals.initial
+        data = data.started_from(np.where(data.excerpts[:, None], data.signals.initial, in_use))
+        return replace(space, data=well_started(space.member(point), data))
 
     @cached_property
     def _is_steady(self) -> bool:
@@ -175,13 +175,9 @@ def untuned(model: Model, data: Dataset) -> tuple[Space, Point]:
     on_states, on_inputs, on_outputs = stated_variances(model)
     # A stated wander allows for more than the logs may show. Held at that, it would be undone by
     # taking the sensors for worse than they are. So it is only a ceiling until tuning ends.
-    wander, numbers = (
-        _bounds(1e-16 * reach**2, on_states),
-        [k not in model._noise for k in model.states],
-    )
-    least = np.where(
-        numbers, np.minimum(wander.lower, _bounds(1e-16 * reach**2, 0).lower), wander.lower
-    )
+    wander, unstated = (_bounds(1e-16 * reach**2, given) for given in (on_states, 0))
+    formulas = np.isin(model.states, [*model._noise])
+    least = np.where(formulas, wander.lower, np.minimum(wander.lower, unstated.lower))
     noise = {
         "states": wander._replace(lower=least),
         "inputs": _bounds(1e-12 * inputs, on_inputs + LEAST * optional_inputs(model)),
@@ -194,11 +190,11 @@ def untuned(model: Model, data: Dataset) -> tuple[Space, Point]:
     return space, space.bounded(point | {"outlier": OUTLIER, "parameters": 0 * free.guess})
 
 
-def affordable(model: Model, data: Dataset) -> Dataset:
-    """As many rows as a search can afford to replay, at this size of model."""
+def affordable(model: Model, data: Dataset, estimates: Array | None = None) -> Dataset:
+    """As many rows as a search can afford to replay, at this size of model. See `shortened`."""
     n, p = model.n, model.p
     work = (2 * n**3 + 5 * p * n**2) * (n + model.m + p + len(model.parameters) + 12)
-    return shortened(data, int(np.clip(_MOST_WORK / work, 2000, 30_000)))
+    return shortened(data, int(np.clip(_MOST_WORK / work, 2000, 30_000)), estimates)
 
 
 def stated_variances(model: Model) -> list[Array]:

@@ -71,8 +71,12 @@ def _cleaned(model: Model, data: Dataset) -> tuple[Space, Point, Dataset]:
     for _ in range(_CLEANINGS):
         space, point = roughly_tuned(model, affordable(model, data))
         data = started(model, data, space.prior_at(point))
-        data = data.without(false_readings(Varying(model, space.member(point).variances), data))
-        part = affordable(model, data).started_from(space.data.signals.initial)
+        rough = Varying(model, space.member(point).variances)
+        data = data.without(false_readings(rough, data))
+        # A filter that ran through the whole knows where an excerpt begins. A cold one may not.
+        part = affordable(model, data, varying.run_one(rough, data.signals, "prior")[0])
+        starts = np.where(part.excerpts[:, None], part.signals.initial, space.data.signals.initial)
+        part = part.started_from(starts)
         if np.all(scales_of(model, part).noise > space.scales.noise / 2):
             break
     return replace(space, data=part), point, data

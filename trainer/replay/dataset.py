@@ -60,6 +60,11 @@ class Dataset:
         """(N, n), the values of the other references. Wherever they are, none is held out."""
         return np.asarray(np.isfinite(self.references) & ~self.well_referenced)
 
+    @cached_property
+    def excerpts(self) -> Mask:
+        """(runs,), those that begin in the middle of a logged run."""
+        return np.array([run.start not in log.starts for log, run in self.pieces])
+
     def readings(self, rows: Mask) -> Mask:
         """(N, p), those that are present on some rows."""
         return np.isfinite(self.signals.y) & rows[:, None]
@@ -116,13 +121,17 @@ def held_out_of(scored: Mask, length: int | None = None) -> Mask:
     return np.asarray(scored & (block % 4 == np.array([2, 0, 3, 1])[block // 4 % 4]))
 
 
-def shortened(data: Dataset, most: int) -> Dataset:
-    """At most about so many rows, in a few long stretches. What was held out stays so."""
+def shortened(data: Dataset, most: int, estimates: Array | None = None) -> Dataset:
+    """At most about so many rows, in a few long stretches. What was held out stays so.
+
+    Each starts from the `estimates` (N, n) of a filter that ran through the whole, if there are any.
+    """
     if len(data.scored) <= most:
         return data
     # Shorter stretches can keep every one of a few spot checks.
     each = most // max(2 * data.spot_checks.any(axis=1).sum(), 3)
-    return _taken(data, _excerpts(data.pieces, most, each if each >= _SHORTEST else most // 3))
+    parts = _excerpts(data.pieces, most, each if each >= _SHORTEST else most // 3)
+    return _taken(data, parts, estimates)
 
 
 def with_restarts(data: Dataset, count: int) -> Dataset:
@@ -136,12 +145,16 @@ def with_restarts(data: Dataset, count: int) -> Dataset:
     return _taken(data, [*enumerate(data.pieces), *cuts])
 
 
-def _taken(data: Dataset, parts: Sequence[tuple[int, Piece]]) -> Dataset:
+def _taken(
+    data: Dataset, parts: Sequence[tuple[int, Piece]], estimates: Array | None = None
+) -> Dataset:
     """A run for each part of a numbered piece."""
     s, runs, pieces = data.signals, [i for i, _ in parts], [piece for _, piece in parts]
     shifts = (s.bounds[i] - data.pieces[i][1].start for i in runs)
     rows = np.hstack([np.r_[part] + k for (_, part), k in zip(pieces, shifts, strict=True)])
-    signals = Signals(s.u[rows], s.y[rows], s.periods, _bounds(pieces), s.initial[runs])
+    bounds = _bounds(pieces)
+    initial = s.initial[runs] if estimates is None else estimates[rows[bounds[:-1]]]
+    signals = Signals(s.u[rows], s.y[rows], s.periods, bounds, initial)
     scored = data.scored[rows] & _scored(signals)
     held_out = scored & data.held_out[rows]
     kept = {"pieces": pieces, "scored": scored, "held_out": held_out}

@@ -31,12 +31,8 @@ def smoothed(member: Varying, signals: Signals, jumps: Mask | bool = False) -> S
     prior, now, F, *factors, surprise, jumped = varying.run_one(member, signals, *slots)
     N, n = now.shape
     # Nor does the recursion hold across a reset.
-    reset = (
-        jumps
-        | (jumped[:, 0] > 0)
-        | np.roll(was_lost(member, surprise), 1)
-        | was_lost(member, surprise)
-    )
+    lost = was_lost(member, surprise)
+    reset = jumps | (jumped[:, 0] > 0) | lost | np.roll(lost, 1)
     linked = ~np.roll(reset | (signals.age == 0), -1)
     lead, variances, filtered = np.empty((3, N, n))
     later, w = np.zeros((n + 1, n)), np.roll(now - prior, -1, axis=0)

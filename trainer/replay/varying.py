@@ -91,9 +91,8 @@ class _Machine:
         self._sizes = {"states": n, "inputs": m, "outputs": p, "initial": n, "rules": 3}
         self._sizes["gate"] = (p + 1) * gated
         self._sizes["theta"] = int(self._free.sum()) if ones else len(model.parameters)
-        kept = {"x": n, "u": m, "readings": p, "jumped": 1} | dict.fromkeys(
-            ("U", "U_now"), n * (n - 1) // 2
-        )
+        kept = {"x": n, "u": m, "readings": p, "jumped": 1}
+        kept["U"] = kept["U_now"] = n * (n - 1) // 2
         routines = self._coasting() if slots == ("expected",) else self._filtering()
         self._memory = Memory(routines, self._sizes | kept)
         self._assembler = batch.Assembler(routines, self._memory)

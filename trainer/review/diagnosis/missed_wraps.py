@@ -4,14 +4,17 @@ import math
 from contextlib import suppress
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.errors import InputError
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.saving import as_key
+from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 
+_AROUND = 9  # readings
 _USUAL = {'"2*pi"': math.tau, "360": 360.0} | {str(2**bits): 2.0**bits for bits in range(6, 33)}
 
 
@@ -45,6 +48,10 @@ def _period(y: Array, steps: Array, jumps: Mask) -> tuple[str, float] | None:
     sizes = np.abs(steps[jumps] - pace)
     period = float(np.median(sizes))
     if np.mean(np.abs(sizes / period - 1) < 0.05) < 0.8 or abs(np.ptp(y) / period - 1) > 0.2:
+        return None
+    # A spell of noise can leap as far. Around a wrap, the signal is smooth but for the turn.
+    bends = np.abs(shortest(np.diff(steps, prepend=0), np.array(period)))
+    if np.median(bends[maximum_filter1d(jumps, _AROUND)]) > period / 10:
         return None
     for text, usual in _USUAL.items():
         if abs(period / usual - 1) < 0.01:
