@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/has-test
 	$(BIN)/qnnobs demo --out demo
 
-test: .venv/has-test
+test: .venv/has-test .venv/has-logs
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/has-lint
@@ -14,7 +14,7 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/has-bench
+bench: .venv/has-bench .venv/has-logs
 	$(BIN)/python -m benchmarks
 
 accuracy: .venv/has-test

@@ -1,12 +1,15 @@
-"""Reading a clean CSV file, and the shapes that go line by line."""
+"""Reading a clean CSV file, the shapes that go line by line, and a ROS 2 bag."""
 
 import tempfile
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.measure import PENDULUM, race, row
+from examples import make_bag
+from qnnobs import Model
 from qnnobs.trainer.logs.loading import load_all
 
 SHAPES = {
@@ -43,3 +46,29 @@ def main():
             print(header, *lines, sep="\n", file=file, flush=True)
             (seconds,) = race(partial(load_all, file.name, PENDULUM), rounds=2)
         row(f"100,000 samples, {shape}", f"{seconds:.2f} s")
+    for storage in ("sqlite3", "mcap"):
+        bags(storage)
+
+
+def bags(storage):
+    """A rover's odometry at 50 Hz and fixes at 1 Hz, for two minutes and for twenty."""
+    model = Model(
+        np.eye(2), np.eye(2), np.eye(2), dt=0.1, inputs=["v", "w"], outputs=["gps_x", "gps_y"]
+    ).replace(columns=make_bag.COLUMNS)
+    sizes, peaks, jobs = [], [], []
+    with tempfile.TemporaryDirectory() as folder:
+        for seconds in (120, 1200):
+            make_bag.write(bag := Path(folder, f"{seconds}"), seconds=seconds, storage=storage)
+            sizes.append(sum(file.stat().st_size for file in bag.iterdir()) / 1e6)
+            jobs.append(partial(load_all, bag, model))
+        times = race(*jobs, rounds=5)
+        for job in jobs:
+            tracemalloc.start()
+            job()
+            peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+            tracemalloc.stop()
+    growth = sizes[1] / sizes[0]
+    row(f"ten times the bag, {storage}: size", f"{sizes[1]:.3g} MB, {sizes[0]:.3g} MB", growth)
+    for what, unit, (small, large) in (("time", "s", times), ("memory", "MB", peaks)):
+        figure = f"{large:.3g} {unit}, {small:.3g} {unit}"
+        row(f"ten times the bag, {storage}: {what}", figure, large / small, at_most=10)

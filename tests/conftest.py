@@ -3,6 +3,7 @@ import os
 import runpy
 import shutil
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -69,6 +70,15 @@ def require():
             stop(f"not installed: {', '.join(absent)}")
 
     return check
+
+
+@pytest.fixture(scope="session")
+def readers():
+    """Skips without the extra `logs`, or fails where every tool is promised."""
+    names = ("asammdf", "mcap", "nptdms", "pyarrow", "pymavlink", "pyulog", "rosbags", "wpiutil")
+    if absent := [name for name in names if not find_spec(name)]:
+        stop = pytest.fail if os.environ.get("QNNOBS_REQUIRE_TOOLS") else pytest.skip
+        stop(f"not installed: {', '.join(absent)}")
 
 
 @pytest.fixture

@@ -59,6 +59,7 @@ def identify(
         return
     say_table(found.order_table())
     say_wrapped(found.about_errors())
+    say_wrapped(found.placing)
     say()
     say_table(found.pole_table())
     say()

@@ -152,6 +152,7 @@ def replay(
     )
     (samples,) = load_all(log, loaded.model, time_unit=time_unit, resample=resample)
     kind = "smoothed" if smooth else "current" if current else "predicted"
+    say_wrapped(samples.placing)
     say(f"Wrote {write_estimates(loaded, samples, out, start, kind, deviation):,} rows to {out}.")
 
 

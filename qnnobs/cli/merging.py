@@ -41,13 +41,19 @@ def merge(
             "empty. Repeat it for more columns.",
         ),
     ] = None,
+    column: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Keep only this column. Repeat it for more."),
+    ] = None,
 ) -> None:
     """Put several logs on one time grid, by the first one's clock."""
     from qnnobs.runtime.common.files import check_outputs, write_csv
     from qnnobs.trainer.logs import merging
 
     check_outputs([out], logs)
-    merged = merging.merge(logs, dt, align or [], offset or [], time_unit or [], sparse or [])
+    merged = merging.merge(
+        logs, dt, align or [], offset or [], time_unit or [], sparse or [], column or []
+    )
     write_csv(out, merged.names, merged.time, merged.values)
     offsets = [source.as_dict() for source in merged.sources[1:]]
     if as_json:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from qnnobs.runtime.common.errors import InputError
 
 LogFile = Annotated[
-    Path, Argument(metavar="LOG", help="A log: text, JSON, a workbook, .lvm, .mat or .npz.")
+    Path, Argument(metavar="LOG", help="A log: text, a workbook, .mat, a ROS bag and so on.")
 ]
 LogFiles = Annotated[list[Path], Argument(metavar="LOG...", help="One or more logs.")]
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A policy file from `qnnobs train`.")]

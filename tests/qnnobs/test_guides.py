@@ -103,6 +103,12 @@ def test_spot_checks_mend_a_hidden_state(follow):
     assert after < 0.03 < 0.3 < before
 
 
+def test_training_straight_from_a_bag(readers, follow):
+    follow("docs/robot-logs.md")
+    ours, true = (np.loadtxt(n, delimiter=",", skiprows=1) for n in ("estimates.csv", "true.csv"))
+    assert rms((ours[:, 1:3] - true[:, 1:3])[300:]) < 0.4  # half of the fix's noise
+
+
 def test_comparing_with_a_kalman_filter(follow):
     follow("docs/kalman.md")
     assert Path("mine.json").exists()

@@ -104,6 +104,7 @@ def identified(
                     for n, p in tried.items()
                 },
                 diagnosis.nonlinear_shares(records, errors, states),
+                samples[0].placing,
             )
         except np.linalg.LinAlgError:
             raise RunError(

@@ -47,7 +47,7 @@ def read(
         np.zeros((len(states), len(states))),
         np.zeros((len(states), len(inputs or ()))),
         np.zeros((len(outputs), len(states))),
-        dt=_sample_time(listed, time_unit) if dt is None else dt,
+        dt=_sample_time(listed, time_unit, outputs) if dt is None else dt,
         states=states,
         inputs=inputs or (),
         outputs=outputs,
@@ -73,9 +73,11 @@ def _numbered(letter: str, values: object) -> list[str]:
     return [f"{letter}{i + 1}" for i in range(shape[1] if len(shape) > 1 else 1)]
 
 
-def _sample_time(logs: Sequence[FilePath | Log], time_unit: str | None) -> float:
-    """That of the first log that shows one. The reader then holds the others to it."""
+def _sample_time(
+    logs: Sequence[FilePath | Log], time_unit: str | None, outputs: Sequence[str]
+) -> float:
+    """That of the first log that shows one, or of its outputs' stream. The others must fit it."""
     for log in logs:
-        if isinstance(log, str | os.PathLike) and (dt := describe(log, time_unit)["dt"]):
+        if isinstance(log, str | os.PathLike) and (dt := describe(log, time_unit, outputs)["dt"]):
             return float(f"{dt:.6g}")
     raise InputError("no log has a time column. Give the sample time in seconds, as --dt or dt=")

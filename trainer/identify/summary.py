@@ -27,6 +27,7 @@ class Identified:
     errors: Array  # (N, p + r) in standard units, before the held-out rows were fitted too
     squares: dict[int, Array]  # by order, (p + r,) held-out mean squares in standard units
     nonlinear_shares: Array  # (p + r,)
+    placing: str = ""  # how the first log's streams were put on its rows
 
     @property
     def names(self) -> list[str]:

@@ -1,22 +1,32 @@
 """How a log was understood, with no model at hand."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from qnnobs.runtime.common.errors import located
 from qnnobs.runtime.common.files import FilePath
-from qnnobs.trainer.logs.formats import read_table
+from qnnobs.trainer.logs.streams.reading import read_log
+from qnnobs.trainer.logs.streams.recording import Recording
+from qnnobs.trainer.logs.streams.series import usual_step
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import clock, column_checks, sample_time, timeline
 from qnnobs.trainer.logs.time.clock import Clock
 
 
-def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
-    """The facts about a log as JSON values. Raises InputError only if it has no table at all."""
+def describe(
+    path: FilePath, time_unit: str | None = None, asked: Sequence[str] | None = None
+) -> dict[str, Any]:
+    """The facts about a log as JSON values. Raises InputError only if it has no table at all.
+
+    Of a log of streams, only the `asked` columns are described, if any are.
+    """
     clock.unit_scale(time_unit)
     with located(path):
-        table = read_table(path)
+        table = read_log(path, asked)
+        if isinstance(table, Recording):
+            return _of_streams(table)
         time = clock.find(table, time_unit=time_unit) or clock.find_coarse(table)
         signals = _signals(table, time)
         line = timeline.arrange(table, time, signals, signals, time_unit)
@@ -56,6 +66,26 @@ def describe(path: FilePath, time_unit: str | None = None) -> dict[str, Any]:
         "passed_over": sum(table.passed_over.counts.values()),
         "notes": notes,
     }
+
+
+def _of_streams(log: Recording) -> dict[str, Any]:
+    """The same keys, with the rows of the fullest stream; and "streams"."""
+    streams = [
+        {
+            "name": name,
+            "rows": len(time),
+            "dt": _rounded(usual_step(time)) if len(time) > 1 else None,
+        }
+        for name, time in sorted(log.streams.items())
+    ]
+    columns = [
+        {"name": name, "unit": None, "kind": "number", "min": x.min(), "max": x.max(), "empty": 0}
+        for name, (_, x) in log.columns.items()
+    ]
+    fullest = max(streams, key=lambda stream: len(log.streams[str(stream["name"])]))
+    facts = {"format": log.format, "rows": fullest["rows"], "dt": fullest["dt"], "runs": 1}
+    unknown = dict.fromkeys(("time_column", "jitter", "gaps", "missing_samples", "passed_over"))
+    return facts | unknown | {"streams": streams, "columns": columns, "notes": log.remarks()}
 
 
 def _signals(table: Table, time: Clock | None) -> list[int]:

@@ -16,14 +16,11 @@ _START = 1 << 16  # bytes
 _EXPORT = "Export the signals as CSV"
 _UNREADABLE = {
     (b"\x89HDF",): "an HDF5 file. Save the signals as CSV or .npz",
-    (b"TDSm",): "a LabVIEW TDMS file. Save it as .lvm or CSV",
-    (b"PAR1",): "a Parquet file. Save it as CSV",
     (b"ARROW1", b"FEA1"): f"an Arrow or Feather file. {_EXPORT}",
-    (b"SQLite format 3",): f"an SQLite database or a ROS 2 bag. {_EXPORT}",
-    (b"#ROSBAG", b"\x89MCAP"): f"a ROS bag or an MCAP file. {_EXPORT}",
-    (b"ULog\x01", b"\xa3\x95\x80"): f"a PX4 or ArduPilot flight log. {_EXPORT}",
+    (b"TDSm", b"PAR1", b"SQLite format", b"#ROSBAG", b"\x89MCAP", b"ULog\x01", b"MDF     "): (
+        "of a format that cannot be read through a pipe. Give its path"
+    ),
     (b"H Product:Blackbox",): f"a Blackbox flight log. {_EXPORT}",
-    (b"MDF     ", b"UnFinMF "): f"an MDF file. {_EXPORT}",
     (b"RIFF",): f"a WAV or other RIFF file. {_EXPORT}",
     (b"%PDF", b"\x89PNG", b"\xff\xd8\xff"): f"a PDF or a picture. {_EXPORT}",
     (b"<?xml", b"<!DOCTYPE", b"<html"): f"XML or a web page. {_EXPORT}",
@@ -40,7 +37,7 @@ _ZIP, _NPY, _OLD_OFFICE = b"PK\x03\x04", b"\x93NUMPY", b"\xd0\xcf\x11\xe0"
 
 
 def read_table(path: FilePath) -> Table:
-    """Read any supported file. Raises InputError if it is absent, damaged or of another kind."""
+    """Read a table. Raises InputError if it is absent, damaged or of another kind."""
     try:
         with Path(path).open("rb", buffering=_START) as file:
             assert isinstance(file, io.BufferedReader)

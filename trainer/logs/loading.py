@@ -13,8 +13,9 @@ from qnnobs.runtime.common.files import FilePath
 from qnnobs.runtime.model.model import Model
 from qnnobs.runtime.model.sources import Source
 from qnnobs.trainer.logs import matching
-from qnnobs.trainer.logs.formats import read_table
 from qnnobs.trainer.logs.log import Log, Samples, completed, from_arrays
+from qnnobs.trainer.logs.streams import placing
+from qnnobs.trainer.logs.streams.reading import read_log
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import clock, gridding, sample_time, timeline
 from qnnobs.trainer.logs.time.timeline import Timeline
@@ -63,7 +64,12 @@ def load_all(
 def _from_file(
     path: FilePath, model: Model, time_unit: str | None, resample: bool, references: References
 ) -> Samples:
-    found = matching.match(read_table(path), model, time_unit, references != "unused")
+    truths = {s: str(column) for s, column in model.references.items() if references != "unused"}
+    names = (*model.inputs, *model.outputs, *truths.values())
+    log = read_log(path, [column for name in names for column in placing.columns_of(model, name)])
+    if not isinstance(log, Table):
+        return placing.placed(str(path), log, model, truths)
+    found = matching.match(log, model, time_unit, references != "unused")
     signals, referenced, read = found.signals, found.references, found.read()
     line = _on_one_clock(found, model.dt, time_unit)
     table, notes = line.table, list[str]()

@@ -44,6 +44,7 @@ class Samples:
     contents: str = "u and y"  # what the log holds, for messages
     lines: NDArray[np.int64] | None = None  # (N,), where each row is in its file, from 1; or 0
     place: str = "line"  # what `lines` counts
+    placing: str = ""  # how streams were put on the rows, in a sentence
 
     def where(self, row: int) -> str:
         """A row as the user would find it: "line 14", or "index 12" of a Log, or by its time."""
@@ -79,8 +80,7 @@ def completed(model: Model, u: Array, y: Array) -> tuple[Array, Array, list[str]
 
     An input that only goes with some readings is not missed where they are, and nor are they.
     """
-    drives, reads = np.vsplit(structure(model)[:, model.n :], [model.n])
-    goes_with = (reads | describing_inputs(model)) & ~drives.any(axis=0)
+    goes_with = companions(model)
     needed, notes = np.isfinite(y) @ goes_with | ~goes_with.any(axis=0), []
     if missing := np.count_nonzero(~np.isfinite(u) & needed):
         notes.append(f"{missing} missing input value(s) held at the value before")
@@ -89,6 +89,12 @@ def completed(model: Model, u: Array, y: Array) -> tuple[Array, Array, list[str]
         notes.append(", ".join(lost).replace(" of ", " missing value(s) of ", 1))
     u = u if np.isfinite(u).all() else hold_inputs(u, model.inputs)
     return u, usable(model, u, y) if model.valid else y, notes
+
+
+def companions(model: Model) -> Mask:
+    """(p, m), the inputs that go with each output's readings, and move no state."""
+    drives, reads = np.vsplit(structure(model)[:, model.n :], [model.n])
+    return np.asarray((reads | describing_inputs(model)) & ~drives.any(axis=0))
 
 
 def count_lost(column: Array) -> int:

@@ -13,22 +13,25 @@ from qnnobs.runtime.common import columns
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.errors import InputError, located, warn
 from qnnobs.runtime.common.files import FilePath
-from qnnobs.trainer.logs.formats import read_table
+from qnnobs.runtime.common.limits import MAX_COLUMNS
+from qnnobs.trainer.logs.streams import recording
+from qnnobs.trainer.logs.streams.reading import read_log
 from qnnobs.trainer.logs.table import Indices, Table, check_size
 from qnnobs.trainer.logs.time import clock, column_checks, sample_time, stamps, timeline
 from qnnobs.trainer.logs.time.alignment import Alignment, align
 from qnnobs.trainer.logs.time.clock import Clock
-from qnnobs.trainer.logs.time.gridding import interpolated
+from qnnobs.trainer.logs.time.gridding import interpolated, on_nearest_rows
 from qnnobs.trainer.logs.time.timing import Timing, median_step, nearest
 
 _MUCH_SLOWER = 2.5  # times dt
+_DATED = 1e9  # s; a stream's time that is later counts from 1970
 
 
 class Signal(NamedTuple):
     name: str
     time: Array  # (N,), rising, in seconds
     values: Array  # (N,), finite
-    reach: float  # the longest step that is no gap
+    reach: float  # the longest step that is no gap; infinite if only changes are logged
 
 
 @dataclass
@@ -67,12 +70,13 @@ def merge(
     offsets: Sequence[float] = (),
     time_units: Sequence[str] = (),
     sparse: Sequence[str] = (),
+    only: Sequence[str] = (),
 ) -> Merged:
     """Every numeric column, at times dt apart over the span that all the logs cover.
 
     `pairs` are "COLUMN=COLUMN" for `align`. `offsets` has one for each log after the first.
     `time_units` has one for each log, or one for all that state none. `sparse` names columns of
-    the result that are not interpolated. Raises InputError.
+    the result that are not interpolated, and `only` those to keep. Raises InputError.
     """
     if not 0 < dt < math.inf:
         raise InputError(f"--dt is {dt}. Give the sample time in seconds, above zero")
@@ -81,11 +85,15 @@ def merge(
     if len(offsets) not in (0, len(paths) - 1) or not all(map(math.isfinite, offsets)):
         raise InputError("give --offset in seconds, once for each log after the first")
     sources, each = [], len(time_units) == len(paths)
+    asked = [*only, *(name for pair in pairs for name in pair.split("="))] if only else None
     for i, path in enumerate(paths):
         with located(path):
             time_unit = time_units[i * each] if time_units else None
             clock.unit_scale(time_unit)
-            sources.append(_read(path, dt, time_unit, each))
+            if isinstance(log := read_log(path, asked), Table):
+                sources.append(_of_table(path, log, dt, time_unit, each))
+            else:
+                sources.append(_of_streams(path, log, dt))
     first = sources[0]
     for source, offset in zip(sources[1:], offsets or [0.0] * len(sources), strict=False):
         # A time of day has no date, so it is taken from the day that the other log is in.
@@ -97,6 +105,8 @@ def merge(
     for pair in pairs:
         with located(f"--align {pair}"):
             placed.append(_aligned(pair, sources, placed, dt))
+    if only:
+        _keep(only, sources)
 
     time = _grid(sources, dt)
     check_size(len(time), sum(len(source.signals) for source in sources))
@@ -114,8 +124,8 @@ def merge(
     as_they_came = {_sparse_column(name, names[1:]) for name in sparse}
     for i, (source, signal) in enumerate((s, signal) for s in sources for signal in s.signals):
         if i in as_they_came:
-            values[:, i] = _on_nearest_rows(signal, time - source.offset, dt)
-        elif signal.reach and (step := median_step(signal.time)) > _MUCH_SLOWER * dt:
+            values[:, i] = on_nearest_rows(signal.time, signal.values, time - source.offset, dt)
+        elif 0 < signal.reach < math.inf and (step := median_step(signal.time)) > _MUCH_SLOWER * dt:
             warn(
                 f"{source.path}: {names[i + 1]!r:.60} has a reading only every {step:.3g} s, and "
                 "is interpolated. Training would believe every row, and see ahead. If it is an "
@@ -125,8 +135,35 @@ def merge(
     return Merged(names, time[kept], values[kept], sources)
 
 
-def _read(path: FilePath, dt: float, time_unit: str | None, overrides: bool) -> Source:
-    table = read_table(path)
+def _keep(names: Sequence[str], sources: list[Source]) -> None:
+    """Leave each log only the columns named."""
+    every, kept = [signal.name for source in sources for signal in source.signals], set[str]()
+    for name in names:
+        alike = [other for other in every if recording.key(other) == recording.key(name)]
+        if not (fits := alike or [every[i] for i in columns.fitting(name, every)]):
+            raise InputError(f"--column {name!r:.200} is in no log. `qnnobs inspect` lists them")
+        kept.update(fits)
+    for source in sources:
+        source.signals = [signal for signal in source.signals if signal.name in kept]
+        if not source.signals:
+            raise InputError(f"no --column is in {source.path}. Name one, or leave that log out")
+
+
+def _of_streams(path: FilePath, log: recording.Recording, dt: float) -> Source:
+    if len(log.columns) > MAX_COLUMNS:
+        raise InputError(f"it has {len(log.columns):,} columns. Choose some with --column")
+    for note in log.remarks():
+        warn(f"{path}: {note}")
+    signals = [
+        Signal(name, time, values, math.inf if log.on_change else 1.75 * max(median_step(time), dt))
+        for name, (time, values) in log.columns.items()
+    ]
+    return Source(path, signals, math.inf if signals[0].time[0] > _DATED else None)
+
+
+def _of_table(
+    path: FilePath, table: Table, dt: float, time_unit: str | None, overrides: bool
+) -> Source:
     if reason := sample_time.too_many_bad_lines(table):
         raise InputError(reason)
     found = clock.find(table, time_unit=time_unit)
@@ -279,6 +316,8 @@ def _grid(sources: list[Source], dt: float) -> Array:
 def _sampled(signal: Signal, at: Array, dt: float) -> Array:
     """Interpolate, but never across a gap, nor across a jump such as a wrap or a switch."""
     time, at = signal.time - signal.time[0], at - signal.time[0]
+    if signal.reach == math.inf:
+        return np.take(np.append(np.nan, signal.values), np.searchsorted(time, at + 1e-3 * dt))
     closest = nearest(time, at)
     values = interpolated(time, signal.values, at, dt, signal.reach)
     jumps = np.r_[False, np.abs(np.diff(signal.values)) > np.ptp(signal.values) / 2, False]
@@ -292,14 +331,6 @@ def _sparse_column(name: str, names: list[str]) -> int:
     if len(fits) != 1:
         raise InputError(f"--sparse {name!r:.60}: name exactly one of {columns.listing(names)}")
     return fits[0]
-
-
-def _on_nearest_rows(signal: Signal, at: Array, dt: float) -> Array:
-    """Each reading on its nearest row, and NaN elsewhere. Of several, a row takes the nearest."""
-    closest = nearest(signal.time, at)
-    own = nearest(at, signal.time)[closest] == np.arange(len(at))
-    within = np.abs(signal.time[closest] - at) <= 0.501 * dt
-    return np.where(own & within, signal.values[closest], np.nan)
 
 
 def _names(sources: list[Source]) -> list[str]:

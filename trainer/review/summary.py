@@ -47,7 +47,11 @@ class Summary:
         sure = f"{scored} were scored, on {facts['rows']:,} rows. {facts['basis']}"
         gain = {"Gain": facts["gain"]["why"]} if facts["gain"] else {}
         verdict = {"Verdict": facts["verdict"], **self._against(), "How sure": sure}
-        return self._likeness() | verdict | gain | self._network()
+        placings = dict.fromkeys(
+            log.placing for log, _ in self._evidence.data.pieces if log.placing
+        )
+        streams = {"Streams": " ".join(placings)} if placings else {}
+        return self._likeness() | verdict | gain | self._network() | streams
 
     def _likeness(self) -> dict[str, str]:
         if self._evidence.training or (surprise := self._facts["surprise"]) is None:

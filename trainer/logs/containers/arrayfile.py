@@ -61,9 +61,12 @@ def read_mat(file: BinaryIO, path: str) -> Table:
 
 
 def table_of(kind: str, contents: list[tuple[str, Any]]) -> Table:
+    return from_variables(kind, [variable for item in contents for variable in flattened(*item)])
+
+
+def from_variables(kind: str, variables: list[Variable]) -> Table:
     """The arrays of the commonest length, and beside them any others that have a time."""
     arrays, passed_over, dt = list[Variable](), Tally(), None
-    variables = [variable for item in contents for variable in flattened(*item)]
     moments = [v.value.flat[0] for v in variables if _is_dated(v.value)]
     for variable in variables:
         name, value = variable.name, variable.value

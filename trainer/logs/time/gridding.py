@@ -58,7 +58,7 @@ def resampled(
     for first, time, when, run in zip(timing.starts, *runs, strict=True):
         at = _grid(time, dt)
         signals = list(zip(when.T, run.T, strict=True))
-        inputs = [_averaged(np.append(time[0], t[1:]), u, at, dt) for t, u in signals[: model.m]]
+        inputs = [averaged(np.append(time[0], t[1:]), u, at, dt) for t, u in signals[: model.m]]
         measured = [
             interpolated(*signal, at, dt, reach, period)
             for signal, period in zip(signals[model.m :], periods, strict=True)
@@ -127,7 +127,15 @@ def _reach(timing: Timing, dt: float) -> float:
     return 1.75 * max(timing.dt or dt, dt)
 
 
-def _averaged(time: Array, values: Array, at: Array, dt: float) -> Array:
+def on_nearest_rows(time: Array, values: Array, at: Array, dt: float) -> Array:
+    """Each reading (N,) on the nearest of `at`, and NaN elsewhere. A row takes its nearest one."""
+    closest = nearest(time, at)
+    own = nearest(at, time)[closest] == np.arange(len(at))
+    within = np.abs(time[closest] - at) <= 0.501 * dt
+    return np.where(own & within, values[closest], np.nan)
+
+
+def averaged(time: Array, values: Array, at: Array, dt: float) -> Array:
     """The mean of a held input (N,) over the dt after each of `at`, which is what moves the rig."""
     edges = np.append(time, time[-1] + 2 * dt) - time[0]
     area = np.append(0, np.cumsum(values * np.diff(edges)))

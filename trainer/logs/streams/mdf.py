@@ -1,0 +1,34 @@
+"""ASAM MDF, by asammdf, which applies each channel's conversion."""
+
+from pathlib import Path
+
+import numpy as np
+from asammdf import MDF
+
+from qnnobs.trainer.logs.streams.recording import Recording
+
+_TIME = 1  # of the things that a group's master channel may count
+_RAW = "these are raw bus frames. Decode them with their DBC file first, as asammdf can"
+
+
+def read(path: Path, log: Recording) -> None:
+    with path.open("rb") as file, MDF(file) as mdf:
+        for number, group in enumerate(mdf.groups):
+            names = [channel.name for channel in group.channels]
+            names = [n if mdf.channels_db[n][0][0] == number else f"{n}[{number}]" for n in names]
+            master = mdf.masters_db.get(number)
+            wanted = [i for i, name in enumerate(names) if i != master and log.wants(name)]
+            if frames := [n for n in names if n.startswith(("CAN_", "LIN_")) and "Frame" in n]:
+                log.unusable[frames[0]] = _RAW
+            elif master is None or getattr(group.channels[master], "sync_type", _TIME) != _TIME:
+                log.unusable |= {names[i]: "it has no time. Export it with one" for i in wanted}
+            elif wanted:
+                places, columns = [(None, number, i) for i in wanted], {}
+                signals = mdf.select(places, ignore_value2text_conversions=True)
+                for i, signal in zip(wanted, signals, strict=True):
+                    if signal.samples.dtype.kind in "fiub" and signal.samples.ndim == 1:
+                        invalid = np.asarray(signal.invalidation_bits, bool)  # or None
+                        columns[names[i]] = np.where(invalid, np.nan, signal.samples)
+                    else:
+                        log.unusable[names[i]] = "it is text or an array. Export it as numbers"
+                log.add(f"group {number}", signals[0].timestamps, columns)

@@ -1,0 +1,64 @@
+"""Choosing a format's adapter, and making its library's failures and chatter into our messages."""
+
+import io
+import re
+import sys
+from collections.abc import Collection
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from importlib import import_module
+from pathlib import Path
+
+from qnnobs.runtime.common.errors import InputError
+from qnnobs.runtime.common.files import FilePath
+from qnnobs.trainer.logs.formats import read_table
+from qnnobs.trainer.logs.streams.recording import Recording
+from qnnobs.trainer.logs.table import Table
+
+_ADAPTERS = {
+    rb"#ROSBAG|SQLite format 3": ("ros", "ROS bag"),
+    rb"\x89MCAP": ("ros", "MCAP file"),
+    rb"ULog\x01": ("px4", "PX4 log"),
+    rb"\xa3\x95\x80|FMT, ?\d+, ?\d+,": ("ardupilot", "ArduPilot log"),
+    rb"WPILOG": ("wpilog", "WPILOG file"),
+    rb"TDSm": ("tdms", "TDMS file"),
+    rb"MDF     |UnFinMF ": ("mdf", "MDF file"),
+    rb"PAR1": ("parquet", "Parquet file"),
+}
+
+
+def read_log(path: FilePath, asked: Collection[str] | None = None) -> Table | Recording:
+    """A table; or of streams, the `asked` columns or all. Raises InputError if there are none."""
+    start = _start(Path(path))
+    if not (found := [names for mark, names in _ADAPTERS.items() if re.match(mark, start)]):
+        return read_table(path)
+    (adapter, kind), said = found[0], io.StringIO()
+    log = Recording(kind, asked)
+    try:
+        read = import_module(f"{__package__}.{adapter}").read
+        with redirect_stdout(said), redirect_stderr(said):
+            table = read(Path(path), log)
+    except ImportError as error:
+        command = f'{sys.executable} -m pip install "qnnobs[logs]"'
+        raise InputError(f"this {kind} needs {error.name}. To get it, run: {command}") from None
+    except InputError:
+        raise
+    except Exception as error:  # each library fails in many ways of its own
+        raise InputError(
+            f"this {kind} is cut off or damaged ({error!r:.80}). Copy it again"
+        ) from None
+    log.notes += [f"its reader said: {line:.200}" for line in said.getvalue().splitlines()[:1]]
+    if isinstance(table, Table):
+        table.notes += log.notes
+        return table
+    if not log.columns:
+        raise InputError(log.why_absent(next(iter(asked or log.unusable), "any signal")))
+    return log
+
+
+def _start(path: Path) -> bytes:
+    with suppress(OSError):  # which `read_table` reports
+        if path.is_file():  # a pipe could not be read again
+            with path.open("rb") as file:
+                return file.read(32)
+        return b"#ROSBAG" if path.is_dir() else b""
+    return b""
