@@ -32,7 +32,7 @@ def drive(seed, seconds):
     return rng.normal(np.column_stack([v, w]), [0.1, 0.06]), rng.normal(place, 0.8), place
 
 
-def write(path, seed=0, seconds=240, storage="mcap"):
+def write(path, seed=0, seconds=120, storage="mcap"):
     store = get_typestore(Stores.ROS2_JAZZY)
 
     def new(kind, *fields):

@@ -105,8 +105,11 @@ def test_spot_checks_mend_a_hidden_state(follow):
 
 def test_training_straight_from_a_bag(readers, follow):
     follow("docs/robot-logs.md")
-    ours, true = (np.loadtxt(n, delimiter=",", skiprows=1) for n in ("estimates.csv", "true.csv"))
-    assert rms((ours[:, 1:3] - true[:, 1:3])[300:]) < 0.4  # half of the fix's noise
+    ours, true = (
+        np.loadtxt(name, delimiter=",", skiprows=1, usecols=(1, 2))
+        for name in ("estimates.csv", "true.csv")
+    )
+    assert rms((ours - true)[300:]) < 0.4  # half of the fix's noise
 
 
 def test_comparing_with_a_kalman_filter(follow):

@@ -128,7 +128,7 @@ def dataflash(path, text=False, declared=True):
         ("FMT", number, 3 + struct.calcsize(layout), name, letters, fields)
         for name, (number, letters, layout, fields) in kinds.items()
     ]
-    rows += [("FMTU", 1, 2, "s#E", "F-0")] * declared
+    rows += [("FMTU", 10**6, 2, "s#E", "F-0")] * declared
     for k in range(500):
         now = 10**6 + 20_000 * k
         rows += [("IMU", now, 0, U[k]), ("IMU", now + 9, 1, -U[k])]
@@ -180,7 +180,7 @@ def tdms(path):
     return path
 
 
-def mdf(path):
+def mdf(path, unfinished=False):
     """Two groups with a name in common, a conversion, and a reading that is marked invalid."""
     from asammdf import MDF, Signal
 
@@ -188,4 +188,21 @@ def mdf(path):
     with MDF() as file:
         file.append([Signal(U / 2, TIME, name="speed", conversion={"a": 2.0, "b": 0.0})])
         file.append([Signal(values, slow, name="speed", invalidation_bits=values == 99)])
-        return file.save(path.with_suffix(".mf4"))
+        saved = file.save(path.with_suffix(".mf4"))
+
+    # A logger writes its data last, where asammdf writes them first.
+    data = bytearray(saved.read_bytes())
+    with MDF(saved) as file:
+        group = file.groups[0].data_group
+    records = data[group.data_block_addr + 24 :][: 500 * 16]
+    struct.pack_into("<Q", data, group.address + 40, len(data))
+    if unfinished:  # so neither the counts nor the last block's length were written
+        data[:8], data[60] = b"UnFinMF ", 5
+        data += struct.pack("<8sQQ", b"##DT", 24, 0) + records
+    else:  # a list of ten blocks
+        links = [len(data) + 128 + 824 * i for i in range(10)]
+        data += struct.pack("<8s13QIIQ", b"##DL", 128, 11, 0, *links, 1, 10, 800)
+        for start in range(0, 8000, 800):
+            data += struct.pack("<8sQQ", b"##DT", 824, 0) + records[start : start + 800]
+    path.write_bytes(data)
+    return path

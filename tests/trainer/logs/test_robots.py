@@ -48,9 +48,9 @@ FILES = {
     "ArduPilot, undeclared": (partial(recorders.dataflash, declared=False), "IMU.GyrX", "BARO.Alt"),
     "WPILOG": (recorders.wpilog, "/u[1]", "/y"),
     "TDMS": (recorders.tdms, "quick.u", "slow.y"),
+    "MDF": (recorders.mdf, "speed", "speed[1]"),
 }
 OTHERS = {
-    "MDF": (recorders.mdf, "speed", "speed[1]"),
     "a folder": (bag, "/u.more[1]", "/y.x"),
     "compressed files": (partial(bag, storage="SQLITE3", compression="FILE"), *TOPICS),
     "compressed messages": (partial(bag, storage="SQLITE3", compression="MESSAGE"), *TOPICS),
@@ -72,8 +72,9 @@ def test_every_format_gives_the_same_rows(tmp_path, name):
     assert_as_written(log, 100)
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # asammdf's
 @pytest.mark.parametrize("name", FILES)
-def test_a_log_that_is_cut_off_gives_what_it_has(tmp_path, capfd, cli, name):
+def test_a_log_that_is_cut_off_gives_what_it_has(tmp_path, capfd, name):
     write, u, y = FILES[name]
     path = write(tmp_path / "log")
     data = path.read_bytes()
@@ -85,9 +86,10 @@ def test_a_log_that_is_cut_off_gives_what_it_has(tmp_path, capfd, cli, name):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("name", [*FILES, "MDF"])
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("name", FILES)
 def test_a_stump_gets_one_error(tmp_path, cli, name):
-    path = (FILES | OTHERS)[name][0](tmp_path / "log")
+    path = FILES[name][0](tmp_path / "log")
     path.write_bytes(path.read_bytes()[:24])
     done = cli("inspect", path, "--json")
     assert (done.code, done.out, done.err.count("\n")) == (2, "", 1), done.err
@@ -207,6 +209,15 @@ def test_tdms_with_no_waveform_times_is_a_table(tmp_path):
     assert describe(tmp_path / "timed")["dt"] == 0.02
 
 
+def test_an_mdf_file_that_was_never_finished(tmp_path):
+    path = recorders.mdf(tmp_path / "log", unfinished=True)
+    path.write_bytes(path.read_bytes()[:-3995])
+    before = path.read_bytes()
+    with pytest.warns(QnnobsWarning, match="cut off"):
+        np.testing.assert_array_equal(merge([path], 0.02, only=["speed"]).values[:, 0], U[:250])
+    assert path.read_bytes() == before
+
+
 def test_raw_can_needs_a_dbc_file(tmp_path):
     from asammdf import MDF, Signal
 
@@ -235,7 +246,7 @@ def test_parquet_with_dates_nulls_and_nests(tmp_path):
         [log.time - START, log.u[:, 0], log.y[:, 0]], [TIME, U, slow], atol=1e-6
     )
     path.write_bytes(path.read_bytes()[:-100])
-    with pytest.raises(InputError, match="Parquet file is cut off"):
+    with pytest.raises(InputError, match="Parquet file is empty, cut off"):
         describe(path)
 
 

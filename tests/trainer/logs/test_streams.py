@@ -1,6 +1,7 @@
 """Streams on a model's grid, whatever their format."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,17 +16,17 @@ from tests.support import run
 from tests.trainer.logs import recorders
 from tests.trainer.logs.recorders import START, TIME, U, Y
 
-pytestmark = pytest.mark.filterwarnings("error::qnnobs.QnnobsWarning")
 MODEL = Model([[0.9]], [[1]], [[1]], dt=0.1, states=["x"], inputs=["u"], outputs=["y"])
 QUICK, SLOW = (TIME, U), (TIME[::50], Y[::50])
 ROVER = Path(__file__).parents[3] / "runtime" / "model" / "templates" / "rover.toml"
 
 
-def rows_of(model=MODEL, **streams):
+def rows_of(model=MODEL, warns=False, **streams):
     log = Recording("log", None)
     for name, (time, values) in streams.items():
         log.add(name, START + np.asarray(time, float), {name: np.asarray(values, float)})
-    return placed("log", log, model, dict(model.references))
+    with warnings.catch_warnings(action="always" if warns else "error"):
+        return placed("log", log, model, dict(model.references))
 
 
 def readings(column):
@@ -73,7 +74,7 @@ def test_a_switch_or_noise_as_wide_as_a_turn_is_no_angle(values):
 def test_readings_out_of_order_are_sorted_and_repeats_counted():
     order = np.r_[0, 2, 1, 3, 3, 4:500]
     with pytest.warns(QnnobsWarning, match="'u': passed over 1 with a time absent or repeated"):
-        log = rows_of(u=(TIME[order], U[order]), y=SLOW)
+        log = rows_of(warns=True, u=(TIME[order], U[order]), y=SLOW)
     np.testing.assert_array_equal(log.u, rows_of(u=QUICK, y=SLOW).u)
     with pytest.raises(InputError, match="'u': its time goes back"):
         rows_of(u=(TIME % 5, U), y=SLOW)
@@ -81,15 +82,15 @@ def test_readings_out_of_order_are_sorted_and_repeats_counted():
 
 def test_rows_are_left_out_where_an_input_is_unknown():
     known = (abs(TIME - 2.49) < 1.5) | (abs(TIME - 6.99) < 1)
-    with pytest.warns(QnnobsWarning, match="'u' is silent for 3 s in all.*left out"):
-        log = rows_of(u=(TIME[known], U[known]), y=(TIME, Y))
+    with pytest.warns(QnnobsWarning, match="'u' is silent for 3.8 s in all.*left out"):
+        log = rows_of(warns=True, u=(TIME[known], U[known]), y=(TIME, Y))
     assert log.starts == [0, 31]
     np.testing.assert_allclose(log.time - START, np.r_[10:41, 60:81] / 10, atol=1e-6)
 
 
 def test_an_output_that_ends_early_is_only_missing():
     with pytest.warns(QnnobsWarning, match="'y' is silent.*missing there"):
-        log = rows_of(u=QUICK, y=(TIME[:250], Y[:250]))
+        log = rows_of(warns=True, u=QUICK, y=(TIME[:250], Y[:250]))
     assert len(log.y) == 100 and np.isnan(log.y[51:]).all()
 
 
@@ -137,7 +138,6 @@ def test_a_text_log_loads_no_reader(tmp_path):
     assert not {"rosbags", "pyarrow", "pandas", "sqlite3", "scipy"} & set(loaded)
 
 
-@pytest.mark.filterwarnings("ignore::qnnobs.QnnobsWarning")
 def test_a_rover_trains_as_well_from_a_bag_as_from_csv(readers, interpreted, cli, tmp_path):
     from examples import make_bag
 

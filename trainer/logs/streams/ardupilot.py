@@ -17,7 +17,7 @@ def read(path: Path, log: Recording) -> None:
     with closing((DFReader_text if text else DFReader_binary)(str(path))) as flight:
         gather(_messages(flight, log), log)
         ends = (at + k.len for n, k in flight.formats.items() for at in flight.offsets[n][-1:])
-        if flight.data_map[-1:] != b"\n" if text else max(ends) > flight.data_len:
+        if flight.data_map[-1:] != b"\n" if text else max(ends) != flight.data_len:
             log.notes.append(CUT_OFF)
 
 

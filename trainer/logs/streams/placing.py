@@ -84,12 +84,13 @@ def _rows(
     log: Recording, times: dict[str, Array], driving: list[str], dt: float
 ) -> tuple[Array, Mask]:
     """Times in step with the quickest input, and those of them at which every input is known."""
-    start = min((times[name] for name in driving or times), key=usual_step)[0]
-    count = int((max(time[-1] for time in times.values()) - start) / dt + 0.25) + 1
+    pace = min((times[name] for name in driving or times), key=usual_step)
+    end = max(time[-1] for time in times.values()) + min(usual_step(pace), dt) / 2
+    count = int((end - pace[0]) / dt) + 1
     if count > _EMPTIEST * sum(map(len, times.values())):
         raise _apart(times)
     check_size(count, 2 * len(times))
-    at = start + dt * np.arange(count)
+    at = pace[0] + dt * np.arange(count)
     quiet = {name: silent(time, at, dt, log.on_change) for name, time in times.items()}
     for name, rows in quiet.items():
         if dt * rows.sum() > min(2 * usual_step(times[name]), dt * count / 10):

@@ -1,5 +1,6 @@
 """Choosing a format's adapter, and making its library's failures and chatter into our messages."""
 
+import gc
 import io
 import re
 import sys
@@ -32,27 +33,31 @@ def read_log(path: FilePath, asked: Collection[str] | None = None) -> Table | Re
     if not (found := [names for mark, names in _ADAPTERS.items() if re.match(mark, start)]):
         return read_table(path)
     (adapter, kind), said = found[0], io.StringIO()
-    log = Recording(kind, asked)
     try:
         read = import_module(f"{__package__}.{adapter}").read
-        with redirect_stdout(said), redirect_stderr(said):
-            table = read(Path(path), log)
     except ImportError as error:
         command = f'{sys.executable} -m pip install "qnnobs[logs]"'
         raise InputError(f"this {kind} needs {error.name}. To get it, run: {command}") from None
-    except InputError:
-        raise
-    except Exception as error:  # each library fails in many ways of its own
-        raise InputError(
-            f"this {kind} is cut off or damaged ({error!r:.80}). Copy it again"
-        ) from None
-    log.notes += [f"its reader said: {line:.200}" for line in said.getvalue().splitlines()[:1]]
+
+    log, table, fault = Recording(kind, asked), None, ""
+    with redirect_stdout(said), redirect_stderr(said):
+        try:
+            table = read(Path(path), log)
+        except InputError:
+            raise
+        except Exception as error:  # each library fails in many ways of its own
+            fault = f" ({error!r:.80})"
+        log.notes += [f"its reader said: {line:.200}" for line in said.getvalue().splitlines()[:1]]
+        if adapter == "mdf":
+            gc.collect()  # a reader that failed to open fails again, aloud, as it is freed
     if isinstance(table, Table):
         table.notes += log.notes
         return table
-    if not log.columns:
-        raise InputError(log.why_absent(next(iter(asked or log.unusable), "any signal")))
-    return log
+    if log.columns and not fault:
+        return log
+    if not fault and (names := [*log.unusable, *(asked or ())]):
+        raise InputError(log.why_absent(names[0]))
+    raise InputError(f"this {kind} is empty, cut off or damaged{fault}. Copy or record it again")
 
 
 def _start(path: Path) -> bytes:

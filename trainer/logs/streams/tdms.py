@@ -25,7 +25,9 @@ def read(path: Path, log: Recording) -> Table | None:
         tdms = TdmsFile.open(stack.enter_context(path.open("rb")))
         log.notes += [CUT_OFF] * tdms.file_status.incomplete_final_segment
         channels = {f"{g.name}.{c.name}": c for g in tdms.groups() for c in g.channels() if len(c)}
-        if not any("wf_increment" in channel.properties for channel in channels.values()):
+        if channels and not any(
+            "wf_increment" in channel.properties for channel in channels.values()
+        ):
             variables = [
                 Variable((c.group_name,), name, c[:], c.properties.get("unit_string", ""))
                 for name, c in channels.items()

@@ -12,21 +12,21 @@ _NUMBERS = {"double": "Double", "float": "Float", "int64": "Integer", "boolean":
 
 
 def read(path: Path, log: Recording) -> None:
-    data, log.on_change = memoryview(path.read_bytes()), True
-    gather(_messages(data, log), log)
-    whole, shorter = (sum(1 for _ in DataLogReader(part)) for part in (data, data[:-1]))
-    if whole == shorter:  # its last byte belongs to no complete record
-        log.notes.append(CUT_OFF)
+    log.on_change = True
+    gather(_messages(path, log), log)
 
 
-def _messages(data: memoryview, log: Recording) -> Iterator[Message]:
-    entries = {}
-    for record in DataLogReader(data):
+def _messages(path: Path, log: Recording) -> Iterator[Message]:
+    entries, last, repeats = {}, None, False
+    for record in DataLogReader(str(path)):
+        whole = (record.getEntry(), record.getTimestamp(), record.getRaw())
+        last, repeats = whole, whole == last
         if record.isStart():
             entries[record.getStartData().entry] = record.getStartData()
-        elif (entry := entries.get(record.getEntry())) and log.wants(entry.name):
+        elif not repeats and (entry := entries.get(record.getEntry())) and log.wants(entry.name):
             if number := _NUMBERS.get(entry.type.removesuffix("[]")):
                 value = getattr(record, f"get{number}{'Array' * entry.type.endswith('[]')}")()
                 yield entry.name, record.getTimestamp() / 1e6, 0, value
             elif not entry.type.startswith(("string", "json", "structschema")):
                 log.unusable[entry.name] = f"its type is {entry.type}. Log its numbers as doubles"
+    log.notes += [CUT_OFF] * repeats  # in place of a torn record, the library repeats the last
