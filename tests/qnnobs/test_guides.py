@@ -109,7 +109,7 @@ def test_training_straight_from_a_bag(readers, follow):
         np.loadtxt(name, delimiter=",", skiprows=1, usecols=(1, 2))
         for name in ("estimates.csv", "true.csv")
     )
-    assert rms((ours - true)[300:]) < 0.4  # half of the fix's noise
+    assert rms((ours - true)[300:]).max() < 0.4  # half of the fix's noise
 
 
 def test_comparing_with_a_kalman_filter(follow):

@@ -317,7 +317,8 @@ def _sampled(signal: Signal, at: Array, dt: float) -> Array:
     """Interpolate, but never across a gap, nor across a jump such as a wrap or a switch."""
     time, at = signal.time - signal.time[0], at - signal.time[0]
     if signal.reach == math.inf:
-        return np.take(np.append(np.nan, signal.values), np.searchsorted(time, at + 1e-3 * dt))
+        changes = np.searchsorted(time, at + 1e-3 * dt)
+        return np.where(changes, signal.values[changes - 1], np.nan)
     closest = nearest(time, at)
     values = interpolated(time, signal.values, at, dt, signal.reach)
     jumps = np.r_[False, np.abs(np.diff(signal.values)) > np.ptp(signal.values) / 2, False]
