@@ -165,11 +165,11 @@ def wpilog(path):
     return path
 
 
-def tdms(path):
+def tdms(path, start="2025-01-01T00:00:01"):
     """U is stored halved, with a scaling. The slow channel starts a second earlier."""
     from nptdms import ChannelObject, TdmsWriter
 
-    start = np.datetime64("2025-01-01T00:00:01")
+    start = np.datetime64(start)
     quick = {"wf_increment": 0.02, "wf_start_offset": 0.0, "wf_start_time": start}
     quick |= {"NI_Number_Of_Scales": 1, "NI_Scale[0]_Scale_Type": "Linear"}
     quick |= {"NI_Scale[0]_Linear_Slope": 2.0, "NI_Scale[0]_Linear_Y_Intercept": 0.0}

@@ -209,6 +209,30 @@ def test_tdms_with_no_waveform_times_is_a_table(tmp_path):
     assert describe(tmp_path / "timed")["dt"] == 0.02
 
 
+def test_tdms_whose_start_was_never_set(tmp_path):
+    log = read_log(recorders.tdms(tmp_path / "log", start="1904-01-01T00:00:01"))
+    np.testing.assert_allclose(log.columns["quick.u"], [TIME, U])
+
+
+def test_ardupilots_text_may_follow_a_banner(tmp_path):
+    path = recorders.dataflash(tmp_path / "log", text=True)
+    path.write_bytes(b"1\r\n\r\nArduCopter V3.2\r\nFree RAM: 1044\r\n" + path.read_bytes())
+    assert_as_written(load(path, "IMU.GyrX", "BARO.Alt"), 100)
+
+
+def test_a_type_that_is_defined_in_idl(tmp_path):
+    path = bag(
+        tmp_path / "log",
+        [("/a", 1, 0, recorders.store_of().types["std_msgs/msg/Float64"](2.5))],
+        "SQLITE3",
+    )
+    text = "module std_msgs { module msg { struct Float64 { double renamed; }; }; };"
+    with closing(sqlite3.connect(path / "log.db3")) as database, database:
+        query = "UPDATE message_definitions SET encoded_message_definition = ?"
+        database.execute(query, [f"{'=' * 80}\nIDL: std_msgs/msg/Float64\n{text}"])
+    assert read_log(path).columns["/a.renamed"].values.tolist() == [2.5]
+
+
 def test_an_mdf_file_that_was_never_finished(tmp_path):
     path = recorders.mdf(tmp_path / "log", unfinished=True)
     path.write_bytes(path.read_bytes()[:-3995])

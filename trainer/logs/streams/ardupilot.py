@@ -13,7 +13,7 @@ from qnnobs.trainer.logs.streams.recording import CUT_OFF, Recording
 
 def read(path: Path, log: Recording) -> None:
     with path.open("rb") as file:
-        text = file.read(3) == b"FMT"
+        text = file.read(2) != b"\xa3\x95"
     with closing((DFReader_text if text else DFReader_binary)(str(path))) as flight:
         gather(_messages(flight, log), log)
         ends = (at + k.len for n, k in flight.formats.items() for at in flight.offsets[n][-1:])

@@ -19,11 +19,11 @@ _ADAPTERS = {
     rb"#ROSBAG|SQLite format 3": ("ros", "ROS bag"),
     rb"\x89MCAP": ("ros", "MCAP file"),
     rb"ULog\x01": ("px4", "PX4 log"),
-    rb"\xa3\x95\x80|FMT, ?\d+, ?\d+,": ("ardupilot", "ArduPilot log"),
     rb"WPILOG": ("wpilog", "WPILOG file"),
     rb"TDSm": ("tdms", "TDMS file"),
     rb"MDF     |UnFinMF ": ("mdf", "MDF file"),
     rb"PAR1": ("parquet", "Parquet file"),
+    rb"\xa3\x95\x80|(.*\n)*FMT, ?\d+, ?\d+,": ("ardupilot", "ArduPilot log"),
 }
 
 
@@ -64,6 +64,6 @@ def _start(path: Path) -> bytes:
     with suppress(OSError):  # which `read_table` reports
         if path.is_file():  # a pipe could not be read again
             with path.open("rb") as file:
-                return file.read(32)
+                return file.read(512)
         return b"#ROSBAG" if path.is_dir() else b""
     return b""

@@ -13,7 +13,7 @@ from qnnobs.trainer.logs.containers.structures import Variable
 from qnnobs.trainer.logs.streams.recording import CUT_OFF, Recording
 from qnnobs.trainer.logs.table import Table
 
-_UNSET = np.datetime64("1905")  # LabVIEW counts from 1904
+_UNSET = np.datetime64("1905", "s")  # LabVIEW counts from 1904
 
 
 def read(path: Path, log: Recording) -> Table | None:
