@@ -8,8 +8,7 @@ import numpy as np
 from qnnobs.runtime.common.errors import located
 from qnnobs.runtime.common.files import FilePath
 from qnnobs.trainer.logs.streams.reading import read_log
-from qnnobs.trainer.logs.streams.recording import Recording
-from qnnobs.trainer.logs.streams.series import usual_step
+from qnnobs.trainer.logs.streams.recording import Recording, usual_step
 from qnnobs.trainer.logs.table import Table
 from qnnobs.trainer.logs.time import clock, column_checks, sample_time, timeline
 from qnnobs.trainer.logs.time.clock import Clock

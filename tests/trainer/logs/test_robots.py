@@ -129,6 +129,20 @@ def test_an_old_bag_lacks_only_its_custom_types(tmp_path):
     assert "lab/msg/Reading" in log.remarks()[0]
 
 
+@pytest.mark.parametrize("name", ["db3", "PX4"])
+def test_wherever_the_cut_falls_no_reading_is_made_up(tmp_path, name):
+    write, column, _ = FILES[name]
+    data, unnoticed = (path := write(tmp_path / "log")).read_bytes(), 0
+    for size in range(len(data) // 2, len(data) // 2 + 21 * 190, 190):
+        path.write_bytes(data[:size])
+        log = read_log(path, [column])
+        values = log.columns[column].values
+        np.testing.assert_array_equal(values, U[: len(values)])
+        assert len(log.remarks()) < 2
+        unnoticed += not log.remarks()
+    assert unnoticed < 3  # a cut between two messages leaves no trace
+
+
 def test_a_crashed_recorders_journal_is_read(tmp_path):
     path = bag(tmp_path / "log", storage="SQLITE3")
     with closing(sqlite3.connect(path / "log.db3")) as database:

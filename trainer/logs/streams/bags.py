@@ -1,7 +1,9 @@
 """The undecoded messages in ROS's containers: a ROS 1 bag, MCAP, SQLite, or a folder of those."""
 
 import io
+import os
 import re
+import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -54,8 +56,14 @@ def _sqlite(path: Path, wants: Callable[[str], bool]) -> Packets:
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
     with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as bag:
         bag.execute("PRAGMA writable_schema = ON")  # or a file that is too short is refused whole
+        size, (page,) = path.stat().st_size, bag.execute("PRAGMA page_size").fetchone()
+        if size % page:  # SQLite would fill the torn page with zeros, and give those as readings
+            with TemporaryDirectory() as folder:
+                os.truncate(whole := shutil.copyfile(path, Path(folder, "bag")), size - size % page)
+                yield from _sqlite(whole, wants)
+            raise EOFError
         tables, texts = {name for (name,) in bag.execute("SELECT name FROM sqlite_master")}, {}
-        if "topics" not in tables:
+        if tables and "topics" not in tables:
             raise InputError("this SQLite database is no ROS 2 bag. Export the signals as CSV")
         if "message_definitions" in tables:
             query = "SELECT topic_type, encoded_message_definition FROM message_definitions"

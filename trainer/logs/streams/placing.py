@@ -7,8 +7,8 @@ from qnnobs.runtime.common.errors import InputError, warn
 from qnnobs.runtime.common.limits import DT_TOLERANCE
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.logs.log import Samples, companions, completed
-from qnnobs.trainer.logs.streams.recording import Recording
-from qnnobs.trainer.logs.streams.series import Series, averaged, held, silent, usual_step
+from qnnobs.trainer.logs.streams.recording import Recording, Series, usual_step
+from qnnobs.trainer.logs.streams.sampling import averaged, held, silent
 from qnnobs.trainer.logs.table import check_size
 from qnnobs.trainer.logs.time.gridding import on_nearest_rows
 

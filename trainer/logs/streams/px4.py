@@ -8,13 +8,15 @@ from pyulog import ULog
 
 from qnnobs.trainer.logs.streams.recording import CUT_OFF, Recording
 
+_HEADER = 3  # bytes before each message; a whole log ends where the next would be
+
 
 class _Watched(io.BufferedReader):
     cut_off = False  # pyulog stops without a word at a message that is cut short
 
     def read(self, size: int | None = -1, /) -> bytes:
         data = super().read(size)
-        self.cut_off |= 0 < len(data) < (size or 0)
+        self.cut_off |= len(data) < (size or 0) and (len(data), size) != (0, _HEADER)
         return data
 
 

@@ -1,15 +1,21 @@
 """What a format's adapter fills in: columns that each have the times of their stream."""
 
+import math
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array
 from qnnobs.runtime.common.columns import folded
 from qnnobs.runtime.common.text import nearest
-from qnnobs.trainer.logs.streams.series import Series, restarts
 
 CUT_OFF = "the log is cut off or damaged, so only what could be read is used"
+
+
+class Series(NamedTuple):
+    time: Array  # (N,), rising, in seconds
+    values: Array  # (N,), finite
 
 
 class Recording:
@@ -31,7 +37,7 @@ class Recording:
     def add(self, stream: str, time: Array, columns: dict[str, Array]) -> None:
         """Take readings (N,) in any order. Of those that share a time, the last stands."""
         rows = np.flatnonzero(np.isfinite(time))[::-1]
-        if restarts(time[rows[::-1]]):
+        if _restarts(time[rows[::-1]]):
             self.unusable[stream] = "its time goes back. Split the log there"
             return
         rows = rows[np.unique(time[rows], return_index=True)[1]]
@@ -58,6 +64,17 @@ class Recording:
         close = nearest(name, self._seen.keys() - {name})
         hint = f" The nearest name is {close!r}." if close else ""
         return f"there are no numbers for {name!r}.{hint} Use a column that `qnnobs inspect` lists"
+
+
+def _restarts(time: Array) -> bool:
+    """Whether a clock goes back by over a second, and for more than one stray reading."""
+    return bool((np.diff(np.median([time[:-2], time[1:-1], time[2:]], axis=0)) < -1).any())
+
+
+def usual_step(time: Array) -> float:
+    """The mean of the steps that are no gaps, since readings may come in bursts; or infinity."""
+    steps = np.diff(time)
+    return float(steps[steps <= 1.5 * np.quantile(steps, 0.9)].mean()) if len(steps) else math.inf
 
 
 def key(name: str) -> str:

@@ -1,31 +1,15 @@
-"""One signal's readings at their own times, and its values at other times."""
+"""A signal's values at times other than those of its readings."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from qnnobs.runtime.common.arrays import Array, Mask
 from qnnobs.runtime.common.limits import DT_TOLERANCE
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.logs.streams.recording import Series, usual_step
 from qnnobs.trainer.logs.time import gridding
 from qnnobs.trainer.logs.time.timing import MAX_GAP, nearest
-
-
-class Series(NamedTuple):
-    time: Array  # (N,), rising, in seconds
-    values: Array  # (N,), finite
-
-
-def restarts(time: Array) -> bool:
-    """Whether a clock goes back by over a second, and for more than one stray reading."""
-    return bool((np.diff(np.median([time[:-2], time[1:-1], time[2:]], axis=0)) < -1).any())
-
-
-def usual_step(time: Array) -> float:
-    """The mean of the steps that are no gaps, since readings may come in bursts; or infinity."""
-    steps = np.diff(time)
-    return float(steps[steps <= 1.5 * np.quantile(steps, 0.9)].mean()) if len(steps) else math.inf
 
 
 def silent(time: Array, at: Array, dt: float, on_change: bool) -> Mask:
