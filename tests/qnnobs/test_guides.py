@@ -103,6 +103,15 @@ def test_spot_checks_mend_a_hidden_state(follow):
     assert after < 0.03 < 0.3 < before
 
 
+def test_training_straight_from_a_bag(readers, follow):
+    follow("docs/robot-logs.md")
+    ours, true = (
+        np.loadtxt(name, delimiter=",", skiprows=1, usecols=(1, 2))
+        for name in ("estimates.csv", "true.csv")
+    )
+    assert rms((ours - true)[300:]).max() < 0.4  # half of the fix's noise
+
+
 def test_comparing_with_a_kalman_filter(follow):
     follow("docs/kalman.md")
     assert Path("mine.json").exists()
