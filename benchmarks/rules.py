@@ -41,6 +41,15 @@ RULES = {
         "choice.learner.usable_gains", lambda _: np.False_, "linearised swing"
     ),
     "a steady push": Rule("choice.starting_point._HEDGE", 0, "linearised swing", "full"),
+    "a finer integrator": Rule("kalman.likeliest._STEP_ERROR", np.inf, "rotor"),
+    "rows near a singularity are dropped": Rule("loss.terms._STEEPEST", np.inf, "empty tank"),
+    "no gain dies away": Rule("kalman.tuner._still_learning", lambda own, _: own, "warming bias"),
+    "a gain must bear lost samples": Rule(
+        "choice.learner._Learner._harm_of_losses", lambda *_: 0.0, "lossy link"
+    ),
+    "lost restarts are fitted": Rule(
+        "kalman.references.well_started", lambda _, data, cold: data, "ranged robot", "full"
+    ),
     "cold starts count in the choice": Rule(
         "choice.contest._slower", lambda *_: 0, "drifting tilt"
     ),

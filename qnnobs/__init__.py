@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from qnnobs.trainer.review.smoothing import smooth
     from qnnobs.trainer.training import train
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 # In a clone without symlinks, as on Windows, the links to runtime/ and the rest are plain files.
 if (Path(__file__).parent / "runtime").is_file():

@@ -26,6 +26,11 @@ SEEDS = {
     "a misfit firms the prior": 502,
     "a gain with a memory": 500,
     "a steady push": 507,
+    "a finer integrator": 501,
+    "rows near a singularity are dropped": 503,
+    "no gain dies away": 505,
+    "a gain must bear lost samples": 505,
+    "lost restarts are fitted": 501,
     "cold starts count in the choice": 501,
 }
 

@@ -21,7 +21,6 @@ from qnnobs.trainer.kalman.wrong_starts import Recovery
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 from qnnobs.trainer.replay.gains import Candidate
-from qnnobs.trainer.replay.replay import Signals
 
 _NEAR = 0.25  # of a state's spread
 
@@ -95,22 +94,22 @@ def _entry(observer: Estimator, tuned: Tuned, options: Options) -> Entry:
     gated = tuned.false[:, sound].any() if options.gate is None else options.gate
     if gate := gate_for(observer, data, tuned.false) if gated else for_faults(tuned.model):
         signals = signals.without(rejected_by(gate, observer, tuned.model, signals))
-    squares = _mean_squares(observer, tuned, signals, options.scored_rows(data))
+    x = trace_of(observer, signals).current
+    squares, at_checks = _mean_squares(x, tuned, options.scored_rows(data)), _at_checks(x, data)
     recovery = tuned.wrong_starts.recovery(observer)
-    at_checks = _at_checks(observer, data, signals) if data.spot_checks.any() else squares
     return Entry(observer, gate, squares, at_checks, recovery, _follows(observer, tuned))
 
 
-def _at_checks(observer: Estimator, data: Dataset, signals: Signals) -> Array:
-    errors = shortest(trace_of(observer, signals).current - data.references, data.state_periods)
+def _at_checks(x: Array, data: Dataset) -> Array:
+    errors = shortest(x - data.references, data.state_periods)
     return np.asarray(np.sum(errors**2, axis=0, where=data.spot_checks) + 1e-200)
 
 
-def _mean_squares(observer: Estimator, tuned: Tuned, signals: Signals, rows: Mask) -> Array:
+def _mean_squares(x: Array, tuned: Tuned, rows: Mask) -> Array:
     """(n,), against a reference; or from the smoother, with the smoother's own error added."""
     data, smoothed, known = tuned.data, tuned.smoothed, tuned.data.well_referenced
     targets = np.where(known, data.references, smoothed.states)
-    errors = shortest(trace_of(observer, signals).current - targets, data.state_periods)
+    errors = shortest(x - targets, data.state_periods)
     counted = rows[:, None] & np.isfinite(targets)
     return np.asarray(
         np.mean(errors**2 + smoothed.variances * ~known, axis=0, where=counted) + 1e-200
@@ -123,14 +122,10 @@ def _follows(observer: Estimator, tuned: Tuned) -> bool:
     A high gain can follow the outputs while a hidden state is anywhere.
     """
     data, periods = tuned.data, tuned.data.state_periods
-    e = trace_of(observer, data.signals).e
-    missed = np.mean(e**2, axis=0, where=data.readings(data.scored))
-    ours, theirs = (
-        _mean_squares(each, tuned, data.signals, data.scored) for each in (observer, tuned.filter)
-    )
+    traces = [trace_of(each, data.signals) for each in (observer, tuned.filter)]
+    missed = np.mean(traces[0].e ** 2, axis=0, where=data.readings(data.scored))
+    ours, theirs = (_mean_squares(trace.current, tuned, data.scored) for trace in traces)
     radian = np.where(periods > 0, periods / (2 * np.pi), np.inf)
     near = _NEAR * np.minimum(tuned.spreads, radian)  # however many turns an angle makes
-    foresees = np.any(
-        missed < (np.nanvar(data.signals.y[data.scored], axis=0) + data.drifts**2) / 2
-    )
-    return bool(foresees and np.all(ours <= near**2 + 9 * theirs))
+    variances = np.nanvar(data.signals.y[data.scored], axis=0) + data.drifts**2
+    return bool(np.any(missed < variances / 2) and np.all(ours <= near**2 + 9 * theirs))

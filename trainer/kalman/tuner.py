@@ -51,6 +51,8 @@ def tuned(model: Model, logged: Dataset, horizon: int | None) -> Tuned:
     space, point, data = _cleaned(model, logged)
     fit = least_error(*likeliest(space, point), horizon)
     space, point = fit.space, fit.point
+    if len(space.data.scored) < len(data.scored):  # the whole shows better where a start may lie
+        space = replace(space, data=data).restarted(point)
     member = _still_learning(
         Varying(space.model_at(point), space.member(point).variances), space.data
     )

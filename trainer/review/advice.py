@@ -55,9 +55,8 @@ def check_trainable(model: Model, data: Dataset, window: int) -> None:
             raise InputError(
                 f"the output {name!r} has too few rows with a value. Log it for longer"
             )
-        meant = name in (*model.valid, *model.noise) or not getattr(
-            model.formulas.get(name), "sources", 1
-        )
+        is_a_number = name in model.formulas and not model.formulas[name].sources
+        meant = is_a_number or name in model.valid or name in model.noise
         if np.ptp(values) <= 1e-13 * np.abs(values).max() + 1e-30 and not (meant and drift):
             raise InputError(
                 f"too little excitation: the output {name!r} is constant. {_EXCITE}. If it is "
@@ -194,8 +193,6 @@ def _about_excitation(tuned: Tuned) -> Iterator[str]:
     for name, moves, noise in zip(model.outputs, spreads, noises, strict=True):
         if moves < 2 * noise:
             yield f"poor excitation: the output {name!r} barely rises above its noise. {_EXCITE}"
-    for name, column, idle in zip(
-        model.inputs, u[data.scored].T, optional_inputs(model), strict=True
-    ):
-        if not (np.ptp(column) or idle):
-            yield f"poor excitation: the input {name!r} never changes. Vary it as it will in use"
+    still = (np.ptp(u[data.scored], axis=0) == 0) & ~optional_inputs(model)
+    for name in np.array(model.inputs, object)[still]:
+        yield f"poor excitation: the input {name!r} never changes. Vary it as it will in use"

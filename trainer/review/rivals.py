@@ -37,12 +37,8 @@ def estimates_of(against: Against, model: Model, read: Reader, rows: int) -> dic
         name = _name_of(rival)
         # What there is to say of the logs has been said.
         with located(f"against {name}"), warnings.catch_warnings(action="ignore"):
-            if isinstance(rival, Mapping):
-                found[name] = _logged(rival, model, read)
-            else:
-                found[name] = _replayed(
-                    rival if isinstance(rival, Policy) else Policy.load(rival), model, read
-                )
+            estimates = _logged if isinstance(rival, Mapping) else _replayed
+            found[name] = estimates(rival, model, read)
             if len(found[name]) != rows:
                 raise InputError("it takes other rows of the logs. Evaluate each one by itself")
     return found
@@ -59,12 +55,10 @@ def compared(ours: Array, theirs: Array, model: Model, data: Dataset, rows: Mask
     own, other = (size(x - data.references, checked) for x in (ours, theirs))
     figures = {"our_error": own, "state_error": other, "apart": size(ours - theirs, known)}
     times = ratio(own, other)
-    return {"ratio": times if times != np.inf else None} | {
-        key: {
-            name: float(v) for name, v in zip(model.states, values, strict=True) if np.isfinite(v)
-        }
-        for key, values in figures.items()
-    }
+    found: dict[str, Any] = {"ratio": times if times != np.inf else None}
+    for key, sizes in figures.items():
+        found[key] = {model.states[i]: float(sizes[i]) for i in np.flatnonzero(np.isfinite(sizes))}
+    return found
 
 
 def _name_of(rival: Any) -> str:
@@ -75,7 +69,7 @@ def _name_of(rival: Any) -> str:
     return f"policy {rival.hash}" if isinstance(rival, Policy) else os.fspath(rival)
 
 
-def _logged(columns: Mapping[str, Column], model: Model, read: Reader) -> Array:
+def _logged(columns: Any, model: Model, read: Reader) -> Array:
     samples = read(reading := model.replace(references=columns))
     x = dataset.build(reading, samples).references
     for state, column in columns.items():
@@ -86,7 +80,8 @@ def _logged(columns: Mapping[str, Column], model: Model, read: Reader) -> Array:
     return np.where(np.isin(model.states, [*columns]), x, np.nan)
 
 
-def _replayed(other: Policy, model: Model, read: Reader) -> Array:
+def _replayed(rival: Any, model: Model, read: Reader) -> Array:
+    other = rival if isinstance(rival, Policy) else Policy.load(rival)
     if not (shared := [name for name in model.states if name in other.model.states]):
         raise InputError(
             f"it has none of the states {', '.join(model.states)}. Give them its names"
@@ -95,9 +90,7 @@ def _replayed(other: Policy, model: Model, read: Reader) -> Array:
     signals = data.signals.without(smoothing.rejected(other, data))
     x = corrected(other, trace_of(estimator_of(other), signals), signals).current
     x = np.nan_to_num(x, nan=1e30, posinf=1e30, neginf=-1e30)  # lost, and not merely absent
-    return np.column_stack(
-        [
-            x[:, other.model.states.index(k)] if k in shared else np.nan * x[:, 0]
-            for k in model.states
-        ]
-    )
+    found = np.full((len(x), model.n), np.nan)
+    for name in shared:
+        found[:, model.states.index(name)] = x[:, other.model.states.index(name)]
+    return found

@@ -46,10 +46,8 @@ class Summary:
         sure = f"{scored} were scored, on {facts['rows']:,} rows. {facts['basis']}"
         gain = {"Gain": facts["gain"]["why"]} if facts["gain"] else {}
         verdict = {"Verdict": facts["verdict"], **self._against(), "How sure": sure}
-        placings = dict.fromkeys(
-            log.placing for log, _ in self._evidence.data.pieces if log.placing
-        )
-        streams = {"Streams": " ".join(placings)} if placings else {}
+        placings = dict.fromkeys(log.placing for log, _ in self._evidence.data.pieces)
+        streams = {"Streams": " ".join(placings).strip()} if any(placings) else {}
         return self._likeness() | verdict | gain | self._network() | streams
 
     def _likeness(self) -> dict[str, str]:
@@ -58,7 +56,9 @@ class Summary:
         ratios = {name: found["over_training"] for name, found in self._facts["sensors"].items()}
         like = "Unlike" if self._facts["stale"] else "Like"
         then = self._trained.surprise.mean() if self._trained else 1
-        text = f"{like} those of training: the surprise is {surprise:.3g}, and was about {then:.2g}."
+        text = (
+            f"{like} those of training: the surprise is {surprise:.3g}, and was about {then:.2g}."
+        )
         if errors := [f"{times:.2f} for {name}" for name, times in ratios.items() if times]:
             text += f" A sensor's error over what it was then is {', '.join(errors)}."
         return {"The logs": text}

@@ -7,6 +7,11 @@ import numpy as np
 import pytest
 
 from qnnobs import InputError, Log, Model, Policy, QnnobsWarning, evaluate, train
+from qnnobs.runtime.policy.variances import Variances
+from qnnobs.trainer.logs.loading import load_all
+from qnnobs.trainer.replay import dataset
+from qnnobs.trainer.replay.gains import Varying
+from qnnobs.trainer.review.diagnosis.missed_wraps import check_no_output_wraps
 from tests.support import current_estimates, rms
 
 ROWS, DT, NAN = 1500, 0.02, np.nan
@@ -166,3 +171,22 @@ def test_a_range_is_given_in_enough_digits_to_differ():
     policy = train(model, Log(acc, 52.25 + 1e-6 * rng.normal(vel, 0.1)), gain="varying").policy
     with pytest.warns(QnnobsWarning, match=r"52\.2501\d* to 52\.2501\d+, far outside the 52\.2\d+"):
         evaluate(policy, Log(acc, 52.25015 + 1e-6 * vel))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_spell_of_noise_is_no_wrap_and_a_wrap_is_still_found(seed):
+    model, rng = sled(), np.random.default_rng(seed)
+    member = Varying(model, Variances(*np.ones((4, 1)) * [[1e-6], [0], [1], [1]]))
+
+    def check(y):
+        data = dataset.build(model, load_all(Log(0 * y, y), model))
+        check_no_output_wraps(model, data, member)
+
+    y = 5 * np.sin(K / 100) + rng.normal(0, 0.3, ROWS)
+    for first in (400, 900):  # two leaps from end to end, amid noise as large
+        y[first - 10 : first + 10] = rng.uniform(-4.5, 4.5, 20)
+        y[first : first + 2] = 9, -9
+        y[[first - 1, first + 2]] = 2, -2
+    check(y)
+    with pytest.raises(InputError, match="jumps across its whole range"):
+        check(rng.normal(K / 20, 0.1) % 18)

@@ -7,6 +7,9 @@ import qnnobs
 from benchmarks import hard_rigs, mobile_rigs
 from qnnobs import Log, Model, train
 from qnnobs.runtime.model.wrapping import shortest
+from qnnobs.trainer.kalman.tuner import tuned
+from qnnobs.trainer.logs.loading import load_all
+from qnnobs.trainer.replay import dataset
 from tests.support import current_estimates, rms
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -88,3 +91,26 @@ def test_a_constant_gain_starts_at_a_fix_that_is_far_from_training():
     observer = qnnobs.Observer(train(model, Log(None, fixes), gain="constant").policy)
     observer.start(30_000.0)
     assert abs(observer.x[0] - 30_000) < 0.1 and abs(observer.x[1]) < 1
+
+
+def test_excerpts_of_a_long_log_begin_where_the_rig_was(monkeypatch):
+    """A direction of unit length is hidden, and a cold filter takes it to be as at the start."""
+    monkeypatch.setattr("qnnobs.trainer.kalman.space._MOST_WORK", 0)
+    physics = mobile_rigs.robot(rng := np.random.default_rng(1))
+    physics.every, physics.first[2] = 10, 0
+    run = mobile_rigs.simulate(physics, rng, 8000)
+    model = Model(
+        dt=physics.model.dt,
+        inputs=["v", "w"],
+        derivatives={"x": "v*c", "y": "v*s", "c": "-w*s", "s": "w*c"},
+        measurements={"east": "x", "north": "y"},
+        x0=[0, 0, 1, 0],
+        unit_length={"heading": ["c", "s"]},
+    )
+    with np.errstate(all="ignore"):
+        data = dataset.build(model, load_all(Log(run.u, run.y), model))
+        part = tuned(model, data, None).fit.space.data
+    headings = run.x[[rows.start for _, rows in part.pieces], 2][part.excerpts]
+    found = part.signals.initial[part.excerpts, 2:] @ [1, 1j]
+    assert np.abs(np.angle(np.exp(1j * headings))).max() > 2
+    assert np.abs(np.angle(found * np.exp(-1j * headings))).max() < 0.2

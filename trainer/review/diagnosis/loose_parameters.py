@@ -12,6 +12,7 @@ from qnnobs.trainer.kalman.initial_state import is_hidden
 from qnnobs.trainer.kalman.tuner import Tuned
 from qnnobs.trainer.uncertainty.parameters import Posterior
 
+Doubt = tuple[str, str]  # in words, and the parameter that is most to blame
 _FAR_OFF = 5  # times, either way
 _RESCALED = 1.4  # likewise
 _SLIGHT = 0.002  # of a state's spread
@@ -30,9 +31,13 @@ def about_parameters(given: Model, tuned: Tuned, found: Posterior) -> Iterator[s
                 f"{name!r} was fitted as {value:.3g}, {where}. If that cannot be, check the "
                 "equations, their signs and the units of the logs"
             )
-    if given.parameters:
-        yield from _about_rescaled_states(given, tuned, found)
-        yield from _about_unsure_states(given, tuned, found)
+    if not given.parameters:
+        return
+    advised = set[str]()
+    for doubts in (_rescaled_states, _unsure_states):
+        for doubt, name in doubts(given, tuned, found):
+            yield doubt if name in advised else f"{doubt}. {_tolerance_advice(given, name)}"
+            advised.add(name)
 
 
 def to_check(tuned: Tuned, found: Posterior) -> str | None:
@@ -61,7 +66,7 @@ def _if_odd(value: float, guess: float, stated: Stated) -> str:
     return f"far from its guess of {guess:.3g}" if far else ""
 
 
-def _about_rescaled_states(given: Model, tuned: Tuned, found: Posterior) -> Iterator[str]:
+def _rescaled_states(given: Model, tuned: Tuned, found: Posterior) -> Iterator[Doubt]:
     """Blame the parameter whose guess would undo most of it, unless that has a tolerance."""
     rescaled = np.abs(np.log(found.guessed)) > np.log(_RESCALED)
     for i in np.flatnonzero(rescaled & is_hidden(given) & ~tuned.data.referenced):
@@ -70,12 +75,12 @@ def _about_rescaled_states(given: Model, tuned: Tuned, found: Posterior) -> Iter
         if not stated_of(given)[name].tolerance:
             yield (
                 f"the fit makes {given.states[i]!r} {1 / found.guessed[i]:.2g} times as large as "
-                f"your guesses do, chiefly through {name!r}, and no sensor checks that. "
-                + _tolerance_advice(given, name)
+                f"your guesses do, chiefly through {name!r}, and no sensor checks that",
+                name,
             )
 
 
-def _about_unsure_states(given: Model, tuned: Tuned, found: Posterior) -> Iterator[str]:
+def _unsure_states(given: Model, tuned: Tuned, found: Posterior) -> Iterator[Doubt]:
     """Name the hidden states that the parameters leave less sure than the filter believes."""
     least = np.maximum(_own_variances(tuned), (_SLIGHT * tuned.spreads) ** 2)
     shares = found.variances / least * (is_hidden(given) & ~tuned.data.referenced)
@@ -85,15 +90,16 @@ def _about_unsure_states(given: Model, tuned: Tuned, found: Posterior) -> Iterat
     ]:
         yield (
             f"the parameters' uncertainty may put {' and '.join(states)}, which the error bars "
-            f"include. {_tolerance_advice(given, found.most_telling(int(shares.argmax())))}"
+            "include",
+            found.most_telling(int(shares.argmax())),
         )
 
 
 def _tolerance_advice(given: Model, name: str) -> str:
     if stated_of(given)[name].tolerance or not (guess := given.parameters[name]):
-        return f"Spot checks would settle it, or measuring {name!r} for a closer tolerance"
+        return f"Measuring {name!r} for a closer tolerance would help"
     return (
-        f"Spot checks would settle it, or a tolerance on {name!r} if you know one, as in "
+        f"Give {name!r} a tolerance if you know one, as in "
         f'{name} = {{ guess = {guess:.6g}, tolerance = "5%" }}'
     )
 
