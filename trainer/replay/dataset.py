@@ -124,7 +124,7 @@ def held_out_of(scored: Mask, length: int | None = None) -> Mask:
 def shortened(data: Dataset, most: int, estimates: Array | None = None) -> Dataset:
     """At most about so many rows, in a few long stretches. What was held out stays so.
 
-    Each starts from the `estimates` (N, n) of a filter that ran through the whole, if there are any.
+    Each starts from the `estimates` (N, n) of a filter that ran through the whole, if given.
     """
     if len(data.scored) <= most:
         return data

@@ -57,7 +57,7 @@ class Summary:
         like = "Unlike" if self._facts["stale"] else "Like"
         then = self._trained.surprise.mean() if self._trained else 1
         text = (
-            f"{like} those of training: the surprise is {surprise:.3g}, and was about {then:.2g}."
+            f"{like} those of training: the surprise is {surprise:.3g}, and was {then:.2g}."
         )
         if errors := [f"{times:.2f} for {name}" for name, times in ratios.items() if times]:
             text += f" A sensor's error over what it was then is {', '.join(errors)}."

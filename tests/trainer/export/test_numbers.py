@@ -188,7 +188,7 @@ def test_the_headers_own_missing_value_survives_fast_math(require, tmp_path, com
         obs_state s;
         obs_reset(&s);
         obs_step(&s, &u, &y, x);
-    }"""
+    }\n"""
     policy, x = Policy(pendulum(), PAPER_K, variances=variances), np.empty(2, np.float32)
     library(tmp_path, c_header(policy), source, (compiler, "-ffast-math")).coast(0, x.ctypes)
     np.testing.assert_allclose(x, policy.model.B[:, 0], rtol=1e-6)
