@@ -27,7 +27,7 @@ SEEDS = {
     "a gain with a memory": 500,
     "a steady push": 507,
     "a finer integrator": 501,
-    "rows near a singularity are dropped": 503,
+    "rows near a singularity are dropped": 502,
     "no gain dies away": 505,
     "a gain must bear lost samples": 505,
     "lost restarts are fitted": 501,

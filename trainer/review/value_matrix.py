@@ -13,7 +13,6 @@ from qnnobs.trainer.replay.gains import Candidate
 from qnnobs.trainer.review.outcome import Outcome
 
 _SETTLED = 1e-3  # of H. Each further digit takes more solves where the bound holds
-_SMALL = 20  # rows of H. SCS can take thousands of steps at the bound, where Clarabel takes twenty
 
 
 def value_of(gain: Candidate, outcome: Outcome) -> Array | None:
@@ -25,8 +24,7 @@ def value_of(gain: Candidate, outcome: Outcome) -> Array | None:
     assert learned
     fit, tolerance = options.fit, 1e-7
     if options.method != "plain":
-        small = gain.K.size // len(gain.K) + len(gain.K) <= _SMALL
-        solver = "clarabel" if small or fit.solver == "clarabel" else "scs"  # which have cones
+        solver = "clarabel" if fit.solver == "clarabel" else "scs"  # the others have no cones
         fit, tolerance = replace(fit, solver=solver, semidefinite=True), _SETTLED
     given = (outcome.tuned.data.signals, learned.weights, learned.probing)
     try:

@@ -216,6 +216,6 @@ def test_a_host_that_stands_still_is_named_and_the_surprise_is_given(cli, tmp_pa
         options = ("--port", line.path, "--protocol", "text", "--samples", 11, "--json")
         done = cli("hil", tmp_path / "p.json", *options)
     assert "the host stood still" in done.err and "link" not in done.err
-    # Every term is at its cap of 100.
-    expected = sum(100 - 99 * 0.95**k for k in range(1, 12)) / 11
+    # It starts at the first reading, and every later term is at its cap of 100.
+    expected = sum(100 - (100 - 0.95) * 0.95**k for k in range(11)) / 11
     assert json.loads(done.out)["surprise"] == pytest.approx(expected)

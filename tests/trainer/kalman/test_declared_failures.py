@@ -173,20 +173,15 @@ def test_a_range_is_given_in_enough_digits_to_differ():
         evaluate(policy, Log(acc, 52.25015 + 1e-6 * vel))
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_a_spell_of_noise_is_no_wrap_and_a_wrap_is_still_found(seed):
-    model, rng = sled(), np.random.default_rng(seed)
-    member = Varying(model, Variances(*np.ones((4, 1)) * [[1e-6], [0], [1], [1]]))
+def test_a_spell_of_noise_is_no_wrap_and_a_wrap_is_still_found():
+    model, rng, k = sled(), np.random.default_rng(0), np.arange(400)
+    member = Varying(model, Variances(*np.array([[1e-6], [0], [1], [1]])))
 
     def check(y):
         data = dataset.build(model, load_all(Log(0 * y, y), model))
         check_no_output_wraps(model, data, member)
 
-    y = 5 * np.sin(K / 100) + rng.normal(0, 0.3, ROWS)
-    for first in (400, 900):  # two leaps from end to end, amid noise as large
-        y[first - 10 : first + 10] = rng.uniform(-4.5, 4.5, 20)
-        y[first : first + 2] = 9, -9
-        y[[first - 1, first + 2]] = 2, -2
-    check(y)
+    for _ in range(300):
+        check(rng.normal(3 * np.sin(k / 40), np.where(k % 100 > 90, 4, 0.3)))
     with pytest.raises(InputError, match="jumps across its whole range"):
-        check(rng.normal(K / 20, 0.1) % 18)
+        check(rng.normal(k / 8, 0.1) % 18)

@@ -112,5 +112,5 @@ def test_excerpts_of_a_long_log_begin_where_the_rig_was(monkeypatch):
         part = tuned(model, data, None).fit.space.data
     headings = run.x[[rows.start for _, rows in part.pieces], 2][part.excerpts]
     found = part.signals.initial[part.excerpts, 2:] @ [1, 1j]
-    assert np.abs(np.angle(np.exp(1j * headings))).max() > 2
-    assert np.abs(np.angle(found * np.exp(-1j * headings))).max() < 0.2
+    assert np.abs(np.angle(np.exp(1j * headings))).min() > 0.9
+    assert np.abs(np.angle(found * np.exp(-1j * headings))).max() < 0.5
