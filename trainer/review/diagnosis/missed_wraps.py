@@ -14,7 +14,6 @@ from qnnobs.runtime.model.wrapping import shortest
 from qnnobs.trainer.replay.dataset import Dataset
 from qnnobs.trainer.replay.filters import Estimator, trace_of
 
-_AROUND = 9  # readings
 _USUAL = {'"2*pi"': math.tau, "360": 360.0} | {str(2**bits): 2.0**bits for bits in range(6, 33)}
 
 
@@ -51,7 +50,7 @@ def _period(y: Array, steps: Array, jumps: Mask) -> tuple[str, float] | None:
         return None
     # A spell of noise can leap as far. Around a wrap, the signal is smooth but for the turn.
     bends = np.abs(shortest(np.diff(steps, prepend=0), np.array(period)))
-    if np.median(bends[maximum_filter1d(jumps, _AROUND)]) > period / 10:
+    if np.quantile(bends[maximum_filter1d(jumps, 7)], 0.75) > period / 10:
         return None
     for text, usual in _USUAL.items():
         if abs(period / usual - 1) < 0.01:
