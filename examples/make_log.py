@@ -141,10 +141,25 @@ def battery(rng, rows=4000):
     return 1, columns | {"voltage": rng.normal(voltage + 0.04 * current, 0.002)}, {"soc": soc}
 
 
-RIGS = {
-    rig.__name__: rig
-    for rig in (tilt, motor, altitude, thermal, servo, drive, rover, attitude, navigator, battery)
-}
+def pmsm(rng, rows=1000):
+    """A brushless motor whose resistance and flux are a tenth above the template's guesses."""
+    current, speed, angle, found = 0j, 400.0, rng.uniform(-np.pi, np.pi), []
+    for size in np.repeat(rng.uniform([3, -1], [6, 1], (rows // 50, 2)) @ [1, 1j], 50):
+        volts = size * 1j * np.exp(1j * angle)
+        found.append((volts, current, speed, angle))
+        for _ in range(20):
+            axis = 1j * np.exp(1j * angle)
+            change = (volts - 0.44 * current - 0.011 * speed * axis) / 0.0006
+            speed += 1e-5 * 24 * 0.011 * (current / axis).real / 1e-4
+            current, angle = current + 1e-5 * change, angle + 1e-5 * speed
+    volts, current, speed, angle = np.transpose(found)
+    ia, ib = rng.normal([current.real, current.imag], 0.02)
+    columns = {"ua": volts.real, "ub": volts.imag, "ia": ia, "ib": ib}
+    return 0.0002, columns, {"speed": speed.real, "angle": angle.real}
+
+
+SIMPLE = (tilt, motor, altitude, thermal, servo, drive)
+RIGS = {rig.__name__: rig for rig in (*SIMPLE, rover, attitude, navigator, battery, pmsm)}
 
 
 def write(path, rig, seed=0):

@@ -78,6 +78,7 @@ def column_of(table, state, prefix=""):
         ("docs/robot.md", "unseen.csv", "x", 0.3),
         ("docs/attitude.md", "unseen.csv", "pitch", 0.02),
         ("docs/navigator.md", "unseen.csv", "x", 0.6),
+        ("docs/brushless.md", "unseen.csv", "angle", 0.03),
         ("docs/battery.md", "unseen.csv", "soc", 0.005),
     ],
 )
@@ -144,6 +145,7 @@ def test_the_demo_and_the_pages_that_use_its_files(cli, follow):
     )
     assert cli("train", *plain).code == 0
     follow("docs/troubleshooting.md")
+    follow("docs/checking.md")
     follow("docs/python.md")
     follow("docs/hardware.md", start="## Closing the loop")
     assert Path("report.html").exists() and Path("policy.json").exists()
