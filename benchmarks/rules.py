@@ -48,7 +48,7 @@ RULES = {
         "choice.learner._Learner._harm_of_losses", lambda *_: 0.0, "lossy link"
     ),
     "lost restarts are fitted": Rule(
-        "kalman.references.well_started", lambda _, data, cold: data, "ranged robot", "full"
+        "kalman.references.never_lost", lambda _, data: data, "ranged robot", "full"
     ),
     "cold starts count in the choice": Rule(
         "choice.contest._slower", lambda *_: 0, "drifting tilt"

@@ -67,15 +67,22 @@ def left_open(model: Model, prior: Prior) -> Array:
     return np.asarray(search.root @ unseen @ search.root.T)
 
 
-def well_started(member: Varying, data: Dataset, cold: Mask | bool = False) -> Dataset:
+def well_started(member: Varying, data: Dataset) -> Dataset:
     """With each run's start fitted, if the filter would lose its way from the one that it has.
 
-    An excerpt's is always fitted, unless it is meant to start `cold` (runs,). No observer began
-    there, and the noise would be bent until such a start cost too little to count as lost.
+    An excerpt's is always fitted. No observer began there, and the noise would be bent until such
+    a start cost too little to count as lost.
     """
-    margins = np.where(cold | ~data.excerpts, _LOST_START, 0)
+    margins = np.where(data.excerpts, 0, _LOST_START)
     signals = fitted_starts(member, data.signals, data.state_periods, margins)
     return data.started_from(signals.initial)
+
+
+def never_lost(member: Varying, data: Dataset) -> Dataset:
+    """With wrong starts left as they are, unless one costs a unit of likelihood at each reading."""
+    s = data.signals
+    readings = np.add.reduceat(data.readings(s.age < _ROWS).sum(axis=1), s.bounds[:-1])
+    return data.started_from(fitted_starts(member, s, data.state_periods, 1.0 * readings).initial)
 
 
 def fitted_starts(

@@ -9,7 +9,7 @@ from qnnobs.runtime.common.arrays import Array
 from qnnobs.trainer.fit import adjustable
 from qnnobs.trainer.fit.levenberg_marquardt import Block, Point, Replayed, Unknowns, charge, minimum
 from qnnobs.trainer.kalman import priors, whiteness
-from qnnobs.trainer.kalman.initial_state import on_another_day, started, well_started
+from qnnobs.trainer.kalman.initial_state import never_lost, on_another_day, started
 from qnnobs.trainer.kalman.priors import TRUST
 from qnnobs.trainer.kalman.space import NO_OUTLIER, OUTLIER, Space
 from qnnobs.trainer.loss.objective import Objective, Term
@@ -127,7 +127,7 @@ def _with_restarts(space: Space, point: Point) -> tuple[Space, dict[str, tuple[f
     first[1::2] = started(model, both, above).signals.initial[1::2]
     both = both.started_from(np.vstack([data.signals.initial, first[len(data.pieces) :]]))
     # A start that is lost would bend all the noise. Coming back from those is judged apart.
-    both = well_started(space.member(point), both, np.arange(len(first)) >= len(data.pieces))
+    both = never_lost(space.member(point), both)
     cut, shares = np.arange(len(both.scored)) >= len(data.scored), np.ones(model.n)
     terms: dict[str, tuple[float, Term]] = {
         name: (share, StateError(both, both.fitted & rows, both.references, shares))
