@@ -56,9 +56,7 @@ class Summary:
         ratios = {name: found["over_training"] for name, found in self._facts["sensors"].items()}
         like = "Unlike" if self._facts["stale"] else "Like"
         then = self._trained.surprise.mean() if self._trained else 1
-        text = (
-            f"{like} those of training: the surprise is {surprise:.3g}, and was {then:.2g}."
-        )
+        text = f"{like} those of training: the surprise is {surprise:.3g}, and was {then:.2g}."
         if errors := [f"{times:.2f} for {name}" for name, times in ratios.items() if times]:
             text += f" A sensor's error over what it was then is {', '.join(errors)}."
         return {"The logs": text}

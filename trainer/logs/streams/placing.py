@@ -92,11 +92,14 @@ def _rows(
     check_size(count, 2 * len(times))
     at = pace[0] + dt * np.arange(count)
     quiet = {name: silent(time, at, dt, log.on_change) for name, time in times.items()}
+    silences: dict[str, list[str]] = {}
     for name, rows in quiet.items():
         if dt * rows.sum() > min(2 * usual_step(times[name]), dt * count / 10):
             outcome = "those rows are left out" if name in driving else "it is missing there"
             since = f"{dt * rows.sum():.3g} s in all, first at {at[rows][0]:.2f} s"
-            log.notes.append(f"{name!r} is silent for {since}: {outcome}")
+            silences.setdefault(f"silent for {since}: {outcome}", []).append(repr(name))
+    for silence, names in silences.items():
+        log.notes.append(f"{', '.join(names)} {'are' if names[1:] else 'is'} {silence}")
     lost = np.any([quiet[name] for name in driving], axis=0) | np.all([*quiet.values()], axis=0)
     return at, ~lost
 
