@@ -86,6 +86,23 @@ def lossy_link(seed):
     return trial._replace(test=replace(trial.test, y=np.where(lost, np.nan, trial.test.y)))
 
 
+def spinning_wheel(seed):
+    """An accelerometer with a bias, and a wheel that spins for a second or two, as is declared."""
+    rates = {"speed": "push - bias", "bias": 0}
+    model = qnnobs.Model(dt=0.02, inputs=["push"], derivatives=rates, measurements={"y": "speed"})
+    rng, runs = np.random.default_rng(seed), []
+    wander, push, wheel = 10 ** rng.uniform([-2.9, -1.2, -1.8], [-2.6, -0.9, -1.5])
+    noise = (np.array([0, wander]), np.array([push]), np.array([wheel]))
+    physics = mobile_rigs.linear(model, mobile_rigs.pushes, noise, [1, 0.1])
+    for _ in range(2):
+        run, slip = simulate(physics, rng, 3000), np.zeros((3000, 1))
+        for first in range(600, 3000, 600):
+            slip[first : first + rng.integers(50, 150)] = rng.uniform(0.5, 1)
+        runs.append(replace(run, y=run.y + slip))
+    peer = mobile_rigs.true_filter(physics, replace(run, y=np.where(slip, np.nan, run.y)))
+    return Trial(model.replace(faults={"y": 4}), runs[:1], runs[1], peer, 500)
+
+
 def empty_tank(seed):
     """The pump is often off, so that the upper of two tanks runs dry."""
     physics = nonlinear_rigs.tanks(rng := np.random.default_rng(seed))
@@ -116,6 +133,7 @@ FAMILIES = {
     "blind start": blind_start,
     "warming bias": warming_bias,
     "lossy link": lossy_link,
+    "spinning wheel": spinning_wheel,
     "empty tank": empty_tank,
     "rotor": partial(of_physics, hard_rigs.rotor, lengths=(2000,)),
     "unequal logs": partial(of_physics, hard_rigs.offset_fix, lengths=(600, 6000), lab_runs=1),

@@ -34,6 +34,10 @@ def wander(rng, rows, pole):
     return lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=rows + 500))[500:]
 
 
+def pushes(rng, rows):
+    return wander(rng, rows, 0.98)[:, None]
+
+
 def robot_model(dt=0.1, **settings):
     fixes = {"east": "x", "north": "y"}
     settings = {"wrap": {"heading": "2*pi"}, "measurements": fixes} | settings
@@ -59,7 +63,7 @@ def robot(rng):
     )
 
 
-def _linear(model, drive, deviations, first, every=1, lasts=None):
+def linear(model, drive, deviations, first, every=1, lasts=None):
     A, B, C = model.A, model.B, model.C
     if lasts:
         A, B, C = np.diag(np.r_[np.zeros(model.n), lasts]), np.r_[B, [[0]]], np.c_[C, 1]
@@ -74,7 +78,7 @@ def tracker(rng):
     model = qnnobs.Model([[0, 1], [0, 0]], None, [1, 0], dt=dt, continuous=True)
     push = noise / dt * 10 ** rng.uniform(-3, -0.5)
     deviations = (np.array([0, push]), np.zeros(0), np.array([noise]))
-    return _linear(
+    return linear(
         model, lambda rng, rows: np.zeros((rows, 0)), deviations, [100 * noise, 30 * push]
     )
 
@@ -88,9 +92,7 @@ def slow_sensor(rng):
         *10 ** rng.uniform([[-2], [-1.5]], [[-0.7], [0]]),
     )
     every = round(10 ** rng.uniform(0.3, 2))
-    return _linear(
-        model, lambda rng, rows: wander(rng, rows, 0.98)[:, None], deviations, [5, 1, 0.1], every
-    )
+    return linear(model, pushes, deviations, [5, 1, 0.1], every)
 
 
 def lasting_error(rng):
@@ -99,9 +101,9 @@ def lasting_error(rng):
     lasts, size = 1 - 10 ** rng.uniform(-1.7, -0.5), 10 ** rng.uniform(-2, -1)
     states = np.array([0, 1e-5, size * np.sqrt(1 - lasts**2)])
     deviations = (states, 10 ** rng.uniform(-2.3, -1.5, 1), np.array([size / 10]))
-    return _linear(
+    return linear(
         model,
-        lambda rng, rows: wander(rng, rows, 0.98)[:, None],
+        pushes,
         deviations,
         [0.3, 0.02, size],
         lasts=lasts,
@@ -115,9 +117,9 @@ def barometer(rng):
     lasts, size = 1 - 10 ** rng.uniform(-2, -1), 10 ** rng.uniform(-1.3, -0.5)
     states = np.array([0, 0, 1e-3, size * np.sqrt(1 - lasts**2)])
     deviations = (states, 10 ** rng.uniform(-1.5, -0.7, 1), np.array([size / 5]))
-    return _linear(
+    return linear(
         model,
-        lambda rng, rows: wander(rng, rows, 0.98)[:, None],
+        pushes,
         deviations,
         [5, 1, 0.1, size],
         lasts=lasts,

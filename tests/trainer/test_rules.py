@@ -8,8 +8,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from benchmarks.families import FAMILIES, judged
+from benchmarks.families import FAMILIES, judged, logs_of
 from benchmarks.rules import RULES, without
+from qnnobs import train
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 SEEDS = {
@@ -45,3 +46,16 @@ def test_spot_checks_overrule_a_smoother_that_favours_the_constant_gain():
     with mock.patch("qnnobs.trainer.choice.contest._at_checks", lambda *_: np.ones(trial.model.n)):
         blind = judged(trial, 20)
     assert judged(trial, 20).ratio < 0.9 * blind.ratio
+
+
+def test_an_inputs_noise_that_the_first_search_left_at_zero_is_found():
+    trial = FAMILIES["spinning wheel"](502)
+    (run,) = trial.runs
+    true = np.std(run.u[:-1, 0] - run.x[:-1, 1] - np.diff(run.x[:, 0]) / trial.model.dt)
+
+    def found():
+        return np.sqrt(train(trial.model, logs_of(trial, "none")).policy.variances.inputs[0])
+
+    assert found() == pytest.approx(true, rel=0.5)
+    with mock.patch("qnnobs.trainer.kalman.likeliest._revived", lambda _, point: point):
+        assert found() < true / 100

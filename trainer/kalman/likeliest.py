@@ -10,7 +10,7 @@ from qnnobs.runtime.formulas.integrators import CHOICES
 from qnnobs.runtime.model.dynamics import is_nonlinear
 from qnnobs.runtime.model.model import Model
 from qnnobs.trainer.fit import adjustable
-from qnnobs.trainer.fit.levenberg_marquardt import Block, Point, along_valley, minimum
+from qnnobs.trainer.fit.levenberg_marquardt import SETTLED, Block, Point, along_valley, minimum
 from qnnobs.trainer.kalman import priors, whiteness
 from qnnobs.trainer.kalman.space import Space, untuned
 from qnnobs.trainer.replay import varying
@@ -43,7 +43,7 @@ def likeliest(space: Space, point: Point) -> tuple[Space, Point]:
     for _ in range(2):  # the second time from better starts
         space = _with_fine_integrator(space, point)
         blocks = space.noise | {"parameters": priors.on_parameters(space, point)}
-        space = space.restarted(point := minimum(space.likelihood, point, blocks))
+        space = space.restarted(point := minimum(space.likelihood, _revived(space, point), blocks))
     if space.model.parameters:
         point = along_valley(space.likelihood, point, blocks)
     return _with_kinematic_noise(space, point, blocks["parameters"])
@@ -53,6 +53,14 @@ def _best_rung(space: Space, point: Point) -> Point:
     rungs = space.ladder(point)
     scaled = (rung | {"outlier": point["outlier"]} for rung in space.consistent(rungs))
     return space.likelihood.best([*rungs, *scaled])
+
+
+def _revived(space: Space, point: Point) -> Point:
+    """With a rung's noise on the inputs too, if that gains: a variance near zero has no slope."""
+    inputs = {tuple(np.maximum(r["inputs"], point["inputs"])) for r in space.ladder(point, 2)}
+    tried = [point, *(point | {"inputs": np.array(each)} for each in sorted(inputs))]
+    losses = space.likelihood.losses(tried)
+    return tried[int(losses.argmin())] if losses.min() < losses[0] - SETTLED else point
 
 
 def _with_kinematic_noise(space: Space, point: Point, parameters: Block) -> tuple[Space, Point]:
