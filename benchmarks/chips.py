@@ -233,5 +233,5 @@ def main():
 
         without_one(folder, label, pendulum, "float", (None, 4500))
         without_one(folder, label, pendulum, "fixed", (300, 1500))
-        without_one(folder, label, pendulum, "fixed", ranges={pendulum.model.outputs[0]: 1000})
+        without_one(folder, label, pendulum, "fixed", ranges={pendulum.model.states[0]: 1000})
         without_one(folder, "Equations, window 1, wrapped", swing_policy(1, wrap), "float")
